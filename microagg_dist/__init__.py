@@ -1,0 +1,1 @@
+"""Optimal microaggregation, out of core."""

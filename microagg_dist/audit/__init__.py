@@ -1,0 +1,1 @@
+"""Private. Checks of a release and evidence about it."""

@@ -1,0 +1,1 @@
+"""Private. Arrays in, arrays out: orderings, costs, the sweep and the groups."""
