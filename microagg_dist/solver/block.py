@@ -1,0 +1,117 @@
+"""One step of the sweep: the best predecessor of each of a block's k targets.
+
+The least cost up to a slot is the sum of two floats, `high + low`. With one float, the cost of a
+far outlier would swallow those of the ordinary groups after it.
+"""
+
+import numpy as np
+
+from microagg_dist.solver.compiled import Floats, Ints, inline
+from microagg_dist.solver.costs import group_cost
+
+# Above any real cost, yet finite, so that sums of two floats never make a NaN.
+UNREACHABLE = 2.0**1000
+_SAME_SCALE = 1024.0
+
+
+@inline
+def add(high: float, low: float, other_high: float, other_low: float) -> tuple[float, float]:
+    """The sum of two two-float numbers, by Knuth's error-free addition."""
+    total = high + other_high
+    part = total - high
+    error = (high - (total - part)) + (other_high - part) + (low + other_low)
+    rounded = total + error
+    return rounded, error - (rounded - total)
+
+
+@inline
+def choose(
+    paths: Floats, table: Floats, target: int, first: int, last: int, kind: int, columns: int
+) -> int:
+    """Give `target` the best of the predecessors first..last. A tie goes to the smaller group."""
+    best = last
+    best_high, best_low = paths[0, np.uint64(last)], paths[1, np.uint64(last)]
+    best_cost = group_cost(table, last, target, kind, columns)
+    for back in range(1, last - first + 1):
+        slot = last - back
+        high, low = paths[0, np.uint64(slot)], paths[1, np.uint64(slot)]
+        cost = group_cost(table, slot, target, kind, columns)
+        # Close highs subtract exactly, so the small terms decide between them.
+        better = high - best_high < (best_low + best_cost) - (low + cost)
+        best = slot if better else best
+        best_high = high if better else best_high
+        best_low = low if better else best_low
+        best_cost = cost if better else best_cost
+    paths[0, np.uint64(target)], paths[1, np.uint64(target)] = add(
+        best_high, best_low, best_cost, 0.0
+    )
+    return best
+
+
+@inline
+def choose_by_halves(
+    paths: Floats, table: Floats, chosen: Ints, first: int, last: int, k: int, kind: int
+) -> None:
+    """Solve the targets first..last in O(k log k).
+
+    The costs are Monge: the best predecessor never moves left as the target moves right. So a
+    target searches only between the choices of its two solved neighbours.
+    """
+    count = last - first + 1
+    stride = 1
+    while 2 * stride <= count:
+        stride *= 2
+    while stride:
+        for target in range(first + stride - 1, last + 1, 2 * stride):
+            low, high = target - 2 * k + 1, target - k
+            if target - stride >= first:
+                low = max(low, chosen[np.uint64(target - stride)])
+            if target + stride <= last:
+                high = min(high, chosen[np.uint64(target + stride)])
+            chosen[np.uint64(target)] = choose(paths, table, target, low, high, kind, 1)
+        stride //= 2
+
+
+@inline
+def end_of_scale(rows: Floats, anchor: int, low: int, high: int, first: int, k: int) -> int:
+    """The last target, from `first` on, whose least spread is like that of `first`.
+
+    A target beside a far outlier chooses with a rounding error of the outlier's size, so its
+    choice must not bound the search of an ordinary target.
+    """
+    least = most = 0.0
+    for target in range(first, 3 * k - 1):
+        row = anchor + target - (2 * k - 1)
+        spread = rows[np.uint64(min(row, high)), 0] - rows[np.uint64(max(row - k + 1, low)), 0]
+        least = spread if target == first else min(least, spread)
+        most = max(most, spread)
+        if most > least * _SAME_SCALE:
+            return target - 1
+    return 3 * k - 2
+
+
+@inline
+def slide(paths: Floats, k: int) -> None:
+    """Move the window on by k slots and subtract its minimum.
+
+    The window then depends on nearby rows alone, which is why two sweeps can meet bit for bit.
+    """
+    least_high, least_low = paths[0, k], paths[1, k]
+    for slot in range(k + 1, 3 * k - 1):
+        high, low = paths[0, np.uint64(slot)], paths[1, np.uint64(slot)]
+        less = high - least_high < least_low - low
+        least_high = high if less else least_high
+        least_low = low if less else least_low
+    for slot in range(2 * k - 1):
+        source = np.uint64(slot + k)
+        paths[0, np.uint64(slot)], paths[1, np.uint64(slot)] = add(
+            paths[0, source], paths[1, source], -least_high, -least_low
+        )
+
+
+@inline
+def restart(paths: Floats, k: int) -> None:
+    """The window at a stratum's first row: nothing before it can be reached."""
+    for slot in range(2 * k - 1):
+        paths[0, slot] = UNREACHABLE if slot < 2 * k - 2 else 0.0
+        paths[1, slot] = 0.0

@@ -1,0 +1,131 @@
+"""The shortest path over ordered rows, as a stream: a window goes in, and a window comes out.
+
+The sweep gives each row a backpointer: the size of the last group on the best path that ends
+with that row. Blocks of k rows are aligned to each stratum's first row, so where the stream is
+cut changes no bit.
+"""
+
+import numpy as np
+
+from microagg_dist.solver.block import choose, choose_by_halves, end_of_scale, restart, slide
+from microagg_dist.solver.compiled import Array, Floats, Ints, inline, kernel
+from microagg_dist.solver.costs import JOINT, SQUARED, Cost, fill_table, joint_cost, new_table
+from microagg_dist.solver.trace import cuts_before
+
+_LARGEST_UNROLLED_K = 5
+_LARGEST_PLAIN_K = 16
+
+
+def backpointer_type(k: int) -> np.dtype[np.unsignedinteger]:
+    return np.min_scalar_type(2 * k - 1)
+
+
+def guessed_window(k: int) -> Floats:
+    """A window to start from when the true one is not known. A stratum's start ignores it."""
+    return np.zeros((2, 2 * k - 1))
+
+
+def block_start(bounds: Ints, position: int, k: int) -> int:
+    """The last place, at or before `position`, where a sweep can be stopped and taken up."""
+    stratum = int(bounds[np.searchsorted(bounds, position, "right") - 1])
+    return position - (position - stratum) % k
+
+
+def sweep(
+    rows: Floats, bounds: Ints, start: int, stop: int, k: int, cost: Cost, window: Floats
+) -> Array:
+    """The backpointers of rows start..stop-1. `window` is moved on from `start` to `stop`.
+
+    Both are block starts. `rows` reaches back 2k rows before `start`, or to the stratum's
+    first. `bounds` are the borders of the strata, which may lie outside `rows`.
+    """
+    sizes = np.empty(stop - start, backpointer_type(k))
+    paths = np.zeros((2, 3 * k - 1))
+    paths[:, : 2 * k - 1] = window
+    bounds = bounds[np.searchsorted(bounds, start, "right") - 1 :]
+    scratch = paths, new_table(cost, k), np.zeros(3 * k - 1, np.int64)
+    # A tuple's length is part of its type, which makes it a constant to the compiler.
+    unrolled = k if cost.kind == SQUARED and k <= _LARGEST_UNROLLED_K else 0
+    constants = (0,) * cost.kind, (0,) * unrolled
+    _sweep(rows, bounds, start, stop, k, cost, constants, scratch, sizes)
+    window[:] = paths[:, : 2 * k - 1]
+    return sizes
+
+
+def optimal_cuts(rows: Floats, bounds: Ints, k: int, cost: Cost) -> Ints:
+    """The borders of the optimal groups of rows that are all in memory."""
+    sizes = sweep(rows, bounds, 0, len(rows), k, cost, guessed_window(k))
+    return cuts_before(sizes, len(rows), 0, k)
+
+
+def joint_cuts(z: Floats, weights: Floats | None, bounds: Ints, k: int) -> Ints:
+    """The optimal runs of standardised rows, in the order given, within each of `bounds`."""
+    if weights is None:
+        return optimal_cuts(np.ascontiguousarray(z), bounds, k, joint_cost(z.shape[1], None))
+    cost = joint_cost(z.shape[1], float(weights.max(initial=0.0)))
+    return optimal_cuts(np.column_stack([z, weights]), bounds, k, cost)
+
+
+@kernel
+def _sweep(
+    rows: Floats,
+    bounds: Ints,
+    start: int,
+    stop: int,
+    any_k: int,
+    cost: Cost,
+    constants: tuple[tuple[int, ...], tuple[int, ...]],
+    scratch: tuple[Floats, Floats, Ints],
+    sizes: Array,
+) -> None:
+    kind = len(constants[0])
+    k = len(constants[1]) if len(constants[1]) else any_k
+    paths, _, chosen = scratch
+    for stratum in range(len(bounds) - 1):
+        first, end = bounds[stratum], bounds[stratum + 1]
+        begin, finish = max(first, start), min(end, stop)
+        if begin >= stop:
+            break
+        one_group = end - first < 2 * k
+        if not one_group:
+            if begin == first:
+                restart(paths, k)
+            for anchor in range(begin, finish, k):
+                _solve_block(rows, anchor, max(first, 0), finish - 1, k, kind, cost, scratch)
+                for step in range(min(k, finish - anchor)):
+                    target = np.uint64(2 * k - 1 + step)
+                    sizes[np.uint64(anchor + step - start)] = 2 * k - 1 + step - chosen[target]
+                slide(paths, k)
+        # Fewer than 2k rows are one group; in a small stratum, one that is below k.
+        for row in range(begin, min(finish, first + 2 * k - 1)):
+            sizes[row - start] = row - first + 1
+        if finish == stop and (one_group or finish == end):
+            restart(paths, k)
+
+
+@inline
+def _solve_block(
+    rows: Floats,
+    anchor: int,
+    low: int,
+    high: int,
+    k: int,
+    kind: int,
+    cost: Cost,
+    scratch: tuple[Floats, Floats, Ints],
+) -> None:
+    paths, table, chosen = scratch
+    fill_table(table, rows, anchor, low, high, k, kind, cost)
+    if kind >= JOINT or k <= _LARGEST_PLAIN_K:  # a joint cost is not Monge
+        columns = cost.columns if kind >= JOINT else 1
+        for step in range(k):
+            target = 2 * k - 1 + step
+            chosen[np.uint64(target)] = choose(
+                paths, table, target, step, step + k - 1, kind, columns
+            )
+        return
+    first = 2 * k - 1
+    while first < 3 * k - 1:
+        last = end_of_scale(rows, anchor, low, high, first, k)
+        choose_by_halves(paths, table, chosen, first, last, k, kind)
+        first = last + 1
