@@ -1,0 +1,64 @@
+"""The first order of a cell: split it across its longest axis, again and again."""
+
+import numpy as np
+
+from microagg_dist.solver.compiled import Floats, Ints, helper, kernel
+from microagg_dist.solver.path.points import select, widest_column
+
+_POWER_STEPS = 3
+
+
+@kernel
+def seed_order(z: Floats, bounds: Ints, k: int, order: Ints) -> None:
+    """Permute `order` within each cell so that runs of k rows, and longer runs, are compact."""
+    # `pending` holds the ends of the parts that are still to split, nearest last.
+    keys = np.empty(len(z))
+    mean, axis = np.empty(z.shape[1]), np.empty(z.shape[1])
+    pending = np.empty(len(z) // k + 2, np.int64)
+    for cell in range(len(bounds) - 1):
+        start, pending[0], depth = bounds[cell], bounds[cell + 1], 1
+        while depth:
+            rows = order[start : pending[depth - 1]]
+            if len(rows) >= 2 * k and _project(z, rows, mean, axis, keys):
+                pending[depth] = start + _split(keys, rows, k)
+                depth += 1
+            else:
+                depth -= 1
+                start = pending[depth]
+
+
+@helper
+def _project(z: Floats, rows: Ints, mean: Floats, axis: Floats, keys: Floats) -> bool:
+    """Set `keys` to the rows' places along their principal axis; False if they are all equal."""
+    widest = widest_column(z, rows, mean)
+    if widest < 0:
+        return False
+    for row in rows:
+        keys[row] = z[row, widest] - mean[widest]
+    for _ in range(_POWER_STEPS):
+        largest = 1e-300
+        for column in range(z.shape[1]):
+            total = 0.0
+            for row in rows:
+                total += keys[row] * (z[row, column] - mean[column])
+            axis[column] = total
+            largest = max(largest, abs(total))
+        for row in rows:
+            total = 0.0
+            for column in range(z.shape[1]):
+                total += axis[column] * (z[row, column] - mean[column])
+            keys[row] = total / largest
+    return True
+
+
+@helper
+def _split(keys: Floats, rows: Ints, k: int) -> int:
+    """Split near the mean, after a multiple of k rows, and never so unevenly as to be slow."""
+    below = 0
+    for row in rows:
+        below += keys[row] < 0
+    groups = len(rows) // k
+    fewest = max(1, groups // 8)
+    lower = k * min(max((below + k // 2) // k, fewest), groups - fewest)
+    select(keys, rows, lower)
+    return lower
