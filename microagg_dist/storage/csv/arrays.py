@@ -1,6 +1,7 @@
 """Between Python, NumPy and Arrow by way of buffers: Arrow's own conversions import pandas."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -43,8 +44,11 @@ def flags(array: pa.Array) -> Flags:
     return bits[array.offset : array.offset + len(array)].view(np.bool_)
 
 
+_value_set = lru_cache(maxsize=32)(texts)
+
+
 def is_among(cells: pa.Array, spellings: Iterable[str]) -> pa.Array:
-    return pc.is_in(cells, value_set=texts(spellings))
+    return pc.is_in(cells, value_set=_value_set(tuple(spellings)))
 
 
 def without(cells: pa.Array, spellings: Iterable[str]) -> pa.Array:

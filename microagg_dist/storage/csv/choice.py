@@ -184,7 +184,7 @@ def _kind(family: str, traits: set[str], is_needed: bool, place: str) -> Kind:
 def _date_kind(traits: set[str], place: str) -> Kind:
     if {dates.ZONED, dates.LOCAL} <= traits:
         raise _UnreadableError(
-            f"{place}: some times have a time zone and some have none. Give all or none of them one."
+            f"{place}: only some of the times have a time zone. Give all or none of them one."
         )
     if {dates.NANOSECONDS, dates.FAR} <= traits:
         raise _UnreadableError(

@@ -1,5 +1,7 @@
 """Narrows down, block by block, the readings that fit every cell of a column."""
 
+from functools import lru_cache
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -12,6 +14,7 @@ from microagg_dist.storage.csv.numbers import MARKS, number_traits, possible_mar
 from microagg_dist.storage.csv.rows import Rows, clean
 
 BOOLEAN = "boolean"
+_MAX_LENGTH = 400  # of a number or a date; the largest float64 has 309 digits
 DASHES = frozenset(("-", "--", "–", "—", "−"))
 
 # In lower case. They mean missing only among numbers, dates or booleans: NA is also Namibia.
@@ -66,7 +69,7 @@ def _try_reading(
     is_date = reading not in (*MARKS, BOOLEAN)
     traits: set[str] = set()
     for shape in distinct:
-        shown = _shape_traits(shape, reading, options)
+        shown = _shape_traits(shape, reading, options) if len(shape) <= _MAX_LENGTH else None
         if shown is None:
             row = pc.indices_nonzero(is_among(shapes, [shape]))[0].as_py()
             earlier = check_dates(cells[:row], reading, traits)[0] if is_date and traits else None
@@ -78,6 +81,7 @@ def _try_reading(
     return None, traits | range_traits(cells, reading, traits)
 
 
+@lru_cache(maxsize=4096)
 def _shape_traits(shape: str, reading: str, options: CsvOptions) -> set[str] | None:
     if reading in MARKS:
         return number_traits(shape, reading, options)

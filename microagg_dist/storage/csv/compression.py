@@ -1,6 +1,5 @@
 """A file's bytes, decompressed. The compression is known by its magic bytes, not its name."""
 
-import bz2
 import gzip
 import io
 import lzma
@@ -63,13 +62,40 @@ def _decompressed(file: Any, compression: str, label: str) -> Any:
     match compression:
         case "gzip":
             return gzip.GzipFile(fileobj=file, mode="rb")
-        case "bz2":
-            return bz2.BZ2File(file)
         case "xz":
-            return lzma.LZMAFile(file)
+            return _XzReader(file)
         case "zip":
             return _only_member(zipfile.ZipFile(file), label)
     return pa.CompressedInputStream(pa.PythonFile(file, "r"), compression)
+
+
+class _XzReader(io.RawIOBase):
+    """Unlike `lzma.open`, does not take a damaged later stream for the end of the file."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        self._stream = lzma.LZMADecompressor(lzma.FORMAT_XZ)
+
+    def readinto(self, buffer: Any) -> int:
+        content = b""
+        while not content:
+            packed = b""
+            if self._stream.eof:
+                if not (packed := self._next_stream()):
+                    return 0
+                self._stream = lzma.LZMADecompressor(lzma.FORMAT_XZ)
+            elif self._stream.needs_input and not (packed := self._file.read(CHUNK_BYTES)):
+                raise EOFError
+            content = self._stream.decompress(packed, len(buffer))
+        buffer[: len(content)] = content
+        return len(content)
+
+    def _next_stream(self) -> bytes:
+        """Streams may be padded with zeros."""
+        start = self._stream.unused_data.lstrip(b"\0")
+        while not start and (more := self._file.read(CHUNK_BYTES)):
+            start = more.lstrip(b"\0")
+        return start
 
 
 def _only_member(archive: zipfile.ZipFile, label: str) -> Any:

@@ -16,8 +16,9 @@ _MARKS = {
     "utf-16-be": codecs.BOM_UTF16_BE,
     "utf-8": codecs.BOM_UTF8,
 }
-# Accented letters, dashes, quotes and the euro sign in UTF-8: nonsense in Windows-1252.
-_UTF8_SEQUENCE = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2[\x80\x82][\x80-\xbf]")
+# Nonsense in Windows-1252: accented letters, dashes, quotes and the euro sign in UTF-8, and the
+# whole words beyond ASCII that Cyrillic, Greek and East Asian code pages have.
+_NOT_WESTERN = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2[\x80\x82][\x80-\xbf]|[\xa1-\xff]{4}")
 
 
 class NotUtf8Error(Exception):
@@ -77,7 +78,7 @@ class _Decoder:
                 raise NotUtf8Error
             raise self._wrong_encoding(text)
         is_fallback = self._guessed and self._encoding == FALLBACK
-        if is_fallback and not chunk.isascii() and (found := _UTF8_SEQUENCE.search(chunk)):
+        if is_fallback and not chunk.isascii() and (found := _NOT_WESTERN.search(chunk)):
             raise self._wrong_encoding(chunk[: found.start()])
         self._lines += _count_lines(text)
         return text
@@ -111,6 +112,9 @@ def _count_lines(text: bytes) -> int:
 
 
 def detect_line_end(start: bytes) -> str:
+    """The commonest kind outside quotes: spreadsheets break lines within a cell another way."""
+    unquoted = re.sub(rb'"[^"]*"', b"", start)
+    start = unquoted if b"\n" in unquoted or b"\r" in unquoted else start
     feeds = start.count(b"\n")
     if start.count(b"\r") - start.count(b"\r\n") > feeds:
         return "cr"

@@ -11,6 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from microagg_dist.errors import InputError
+from microagg_dist.settings import CsvOptions
+from microagg_dist.storage.csv.columns import DASHES
 from microagg_dist.storage.csv.facts import ColumnSurvey
 from microagg_dist.storage.csv.rows import Rows
 from microagg_dist.storage.csv.sample import looks_numeric
@@ -58,13 +60,18 @@ class Margins:
             for line, *cells in zip(rows.lines[part], *columns, strict=True)
         ]
 
-    def check(self, text: tuple[str, ...], label: str) -> None:
+    def check(self, options: CsvOptions, label: str) -> None:
         """Refuse a total or a note, unless its words are in a column that is declared text."""
+        if options.missing is None and self._starts_with_units():
+            raise InputError(
+                f"{label}, line {self._first[0][0]} has only dashes, like a row of units or a "
+                "rule. Remove the line, or give --missing=- if it is a record."
+            )
         known = dict([*self._first, *self._last])
         for line, cells in (*self._first[:1], *list(self._last)[-_LAST_ROWS:]):
             others = [row for other, row in known.items() if other != line]
             for place, column in enumerate(self._columns):
-                if column.name in text or not others or not cells[place]:
+                if column.name in options.text or not others or not cells[place]:
                     continue
                 what = self._recognise(cells, place, others, is_first=line == self._first[0][0])
                 if what:
@@ -72,6 +79,12 @@ class Margins:
                         f"{label}, line {line} looks like {what}, not a record. Remove the line, "
                         f"or give --text {column.name!r} if it is a record."
                     )
+
+    def _starts_with_units(self) -> bool:
+        rows = [cells for _, cells in self._first]
+        if len(rows) < 2 or not (marks := set(rows[0]) - {""}):
+            return False
+        return marks <= DASHES and not any(marks.intersection(cells) for cells in rows[1:])
 
     def _recognise(
         self, cells: list[str], place: int, others: list[list[str]], is_first: bool

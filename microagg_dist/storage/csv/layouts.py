@@ -53,7 +53,7 @@ def possible_layouts(date_format: str | None) -> list[str]:
         return list(LAYOUTS)
     day, month = date_format.find("%d"), date_format.find("%m")
     contrary = MONTH_FIRST if day < month else DAY_FIRST
-    says_order = min(day, month) >= 0 and not date_format.startswith("%Y")
+    says_order = min(day, month) >= 0 and not date_format.startswith(("%Y", "%y"))
     return [date_format, *(name for name in LAYOUTS if not says_order or name != contrary)]
 
 

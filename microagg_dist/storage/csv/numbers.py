@@ -16,7 +16,7 @@ MARKS = (".", ",")
 
 FRACTION = "fraction"  # not an integer
 MARKED = "marked"  # has a point or a comma, so its value depends on the decimal mark
-CODE = "code"  # leading zeros, or the plus of a telephone number
+CODE = "code"  # spelled more like an identifier than like a number
 LONG = "long"  # more whole digits than float64 is sure to keep
 HUGE = "huge"  # beyond int64
 INEXACT = "inexact"  # more digits, or a wider exponent, than float64 has
@@ -32,7 +32,6 @@ _CURRENCIES = (
     r"(?:US|AU|CA|NZ|HK|MX|NT|[ACRS])?\$|[£¥€¢₠-₿฿]|EUR|USD|GBP|CHF|JPY|CNY|CAD|AUD|NZD|SEK|NOK|DKK"
     r"|ISK|PLN|CZK|HUF|RON|BGN|INR|BRL|MXN|ZAR|RUB|TRY|KRW|[Kk]r\.?|zł|Kč|Ft|Fr\.|Rs\.?|lei"
 )
-_MAX_LENGTH = 400
 # Eighteen digits from the first that is not zero to the last that is not, and no exponent.
 _TOO_PRECISE = r"^-?[0.]*[1-9](\.?\d){16,}\.?[1-9]0*$"
 
@@ -64,7 +63,7 @@ def number_traits(shape: str, mark: str, options: CsvOptions) -> set[str] | None
     if shape.lower() in ("inf", "-inf", "+inf", "infinity", "-infinity", "+infinity"):
         return {FRACTION}
     pattern = _pattern(mark, options.thousands, options.currency)
-    found = pattern.fullmatch(shape) if len(shape) <= _MAX_LENGTH else None
+    found = pattern.fullmatch(shape)
     if found is None or (found["before"] and found["after"]):
         return None
     signs = "".join(found[part] or "" for part in ("sign", "inner", "last", "outer"))
@@ -72,13 +71,13 @@ def number_traits(shape: str, mark: str, options: CsvOptions) -> set[str] | None
         return None
     whole, money = found["whole"], found["before"] or found["after"]
     grouper = found["group"] or found["lakh"]
-    whole_digits = sum(map(str.isdigit, whole))
-    is_phone = signs == "+" and whole_digits > 6 and not found["fraction"]
+    if grouper and found["exponent"]:
+        return None
     shown = {
         FRACTION: found["fraction"] or found["exponent"],
         MARKED: found["fraction"] or grouper in MARKS,
-        CODE: whole.startswith("09") or is_phone or found["fraction"] == mark,
-        LONG: whole_digits > 15,
+        CODE: _is_code(found),
+        LONG: sum(map(str.isdigit, whole)) > 15,
         _DOUBTFUL: len(found["body"]) > 18 or len(found["exponent"] or "") > 3,
         ODD_SIGN: signs and not shape.startswith("-"),
         SPACED: set(shape.replace(found["body"], "")) & set(_SPACES),
@@ -86,6 +85,13 @@ def number_traits(shape: str, mark: str, options: CsvOptions) -> set[str] | None
         f"{THOUSANDS}{grouper}": grouper,
     }
     return {trait for trait, applies in shown.items() if applies}
+
+
+def _is_code(found: re.Match[str]) -> bool:
+    """As in 007, the ordinal 1., the telephone number +4917012345, 12E3 or CAD123."""
+    if found["whole"].startswith("09") or found["fraction"] in MARKS:
+        return True
+    return re.fullmatch(r"\+[\d ]{7,}|\d+E\d+|[A-Za-z]+\d+", found.string) is not None
 
 
 def range_traits(cells: pa.Array, mark: str, traits: set[str]) -> set[str]:

@@ -1,6 +1,7 @@
 """Checks the CSV options and brings each to one spelling."""
 
 import codecs
+from contextlib import suppress
 
 from msgspec.structs import replace
 
@@ -59,13 +60,10 @@ def _encoding(given: str | None) -> str | None:
     if given is None:
         return None
     name = "cp1252" if given.lower() == "ansi" else given
-    try:
-        "a".encode(name)
-    except (LookupError, ValueError):
-        raise InputError(
-            f"--encoding does not know {given!r}. Give a name such as utf-8 or windows-1252."
-        ) from None
-    return codecs.lookup(name).name.removesuffix("-sig")
+    with suppress(LookupError, ValueError):
+        "a".encode(name)  # some codecs are not encodings of text
+        return codecs.lookup(name).name.removesuffix("-sig")
+    raise InputError(f"--encoding does not know {given!r}. Give a name such as utf-8 or cp1252.")
 
 
 def _thousands(given: str | None) -> str | None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microagg_dist.storage.csv.arrays import Integers
+from microagg_dist.storage.csv.arrays import Flags, Integers
 
 _FEED, _RETURN = ord("\n"), ord("\r")
 
@@ -19,8 +19,9 @@ class Quoting(NamedTuple):
     edges: Integers  # opening and closing quotes in turn; the last may be open
     stray: int | None = None  # where a cell begins whose closing quote is followed by more text
 
-    def is_outside(self, places: Integers) -> "np.typing.NDArray[np.bool_]":
-        return np.searchsorted(self.edges, places) % 2 == 0
+    def is_outside(self, places: Integers) -> Flags:
+        is_outside: Flags = np.searchsorted(self.edges, places) % 2 == 0
+        return is_outside
 
 
 def places_of(text: bytes, character: str) -> Integers:

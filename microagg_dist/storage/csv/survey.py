@@ -1,5 +1,6 @@
 """Reads a whole file once, to learn its dialect and what each column can be."""
 
+import re
 from contextlib import closing, suppress
 
 import pyarrow.compute as pc
@@ -65,10 +66,10 @@ def _survey(
             observe(column, rows, options)
         _refuse_bad_cells(columns, rows, roles, label)
         margins.add(rows)
-        count += len(rows.lines)
+        count += len(rows.lines) if columns else 0
         empty_rows += rows.empty_rows
         text_bytes += len(block.text)
-    margins.check(options.text, label)
+    margins.check(options, label)
     if empty_rows and len(names) == 1 and options.empty_rows is None:
         warnings.append(
             f"{label} has one column, and its empty lines are skipped. If they are missing "
@@ -107,6 +108,8 @@ def _refuse_bad_cells(columns: list[ColumnSurvey], rows: Rows, roles: Roles, lab
     place = f"{label}, line {column.text_line}, column {column.name!r}"
     if fold(cell) == fold(column.name):
         raise InputError(f"{place}: the header is repeated. Remove that line.")
+    if re.fullmatch(r"#[A-Z/0]+[!?]|#{3,}", cell.strip()):
+        raise InputError(f"{place}: the cell is a spreadsheet's error. Mend it, or give --missing.")
     wanted = "a number" if column.name in roles.numeric else "a number or a date"
     raise InputError(
         f"{place}: the cell is text, or is not {wanted} spelled like those above it. Mend it, or "
