@@ -24,6 +24,7 @@ from microagg_dist.storage.footprint import (
     type_width,
 )
 from microagg_dist.storage.parquet_file import ParquetFile, corrupt
+from microagg_dist.storage.ranges import LEAST_BUFFER_BYTES
 
 LEAST_BUDGET = 12 << 20
 _BATCH_ROWS = 1 << 18
@@ -31,7 +32,7 @@ _LEAST_BATCH_BYTES = 1 << 20
 _FIRST_TEXT_ROWS = 64
 _UNSEEN_TEXT_ROWS = 2048  # where long values could lie ahead, and the pages cannot be looked at
 _BATCH_COPIES = 4  # the caller's batch, the next, and Arrow's buffers as they double
-_LOCAL_BUFFER_BYTES = 64 << 10
+_LOCAL_BUFFER_BYTES = 512 << 10
 _REMOTE_BUFFER_BYTES = 16 << 20
 _RUN_CHUNKS = 4096
 
@@ -40,7 +41,7 @@ Run = dict[str, list[Chunk]]  # each column's chunks in some consecutive row gro
 
 def least_budget(footer: int, held: int, is_local: bool) -> int:
     """The least in which a column that holds `held` bytes can be read."""
-    needed = held + held // 2 + _BATCH_COPIES * _LEAST_BATCH_BYTES
+    needed = 2 * held + _BATCH_COPIES * _LEAST_BATCH_BYTES  # a buffer is copied when it grows
     return footer + max(needed if is_local else needed * 4 // 3, LEAST_BUDGET)
 
 
@@ -65,15 +66,19 @@ class Decoder:
         budget = max(budget - footer_bytes(file), budget // 4)
         self._fetch_room = 0 if file.is_local else budget // 4
         self._room = budget - self._fetch_room
+        self._readers: dict[int, Any] = {}
 
     def batches(self, groups: range) -> Batches:
         for run in self._runs(groups):
             held = {name: self._held(chunks) for name, chunks in run.items()}
             bands = _pack(held, self._room * 2 // 3)
-            spare = self._room - sum(held.values()) if len(bands) == 1 else self._room
-            batch_bytes = max(spare // _BATCH_COPIES, _LEAST_BATCH_BYTES)
+            if len(bands) == 1:
+                spare = self._room - sum(held.values())
+                batch_bytes = max(spare // _BATCH_COPIES, _LEAST_BATCH_BYTES)
+            else:  # joining holds no pages, and no buffer that grows
+                batch_bytes = self._room // (_BATCH_COPIES - 1)
             spans = [chunk.span for chunks in run.values() for chunk in chunks]
-            self._file.prefetch(spans, self._fetch_room)
+            self._file.ranges.expect(spans, self._fetch_room)
             widths = self._widths | {
                 name: max(self._row_bytes(name, chunks, batch_bytes), self._widths[name])
                 for name, chunks in run.items()
@@ -108,7 +113,7 @@ class Decoder:
     def _held(self, chunks: Sequence[Chunk]) -> int:
         by_leaf: dict[int, int] = {}
         for chunk in chunks:
-            held = chunk.held_bytes(self._page_sizes) + min(chunk.stored, _LOCAL_BUFFER_BYTES)
+            held = chunk.held_bytes(self._page_sizes) + min(chunk.stored, LEAST_BUFFER_BYTES)
             by_leaf[chunk.leaf] = max(by_leaf.get(chunk.leaf, 0), held)
         return sum(by_leaf.values())
 
@@ -142,18 +147,18 @@ class Decoder:
         texts = [leaf for leaf, schema in schemas if schema.physical_type == "BYTE_ARRAY"]
         return self._file.reader(read_dictionary=texts)
 
-    @cached_property
-    def _reader(self) -> Any:
-        return self._file.reader(_LOCAL_BUFFER_BYTES)
-
     def _reader_for(self, chunks: Sequence[Chunk], leaves: int) -> Any:
-        """A reader that makes few requests: its chunks are fetched ahead, or buffered well."""
-        if self._file.is_local:
-            return self._reader
-        if self._file.prefetch((chunk.span for chunk in chunks), self._fetch_room):
-            return self._reader
-        share = min(self._fetch_room // leaves, _REMOTE_BUFFER_BYTES)
-        return self._file.reader(max(share, _LOCAL_BUFFER_BYTES))
+        """A reader that asks seldom: its chunks are fetched ahead, or buffered well."""
+        if self._file.ranges.expect((chunk.span for chunk in chunks), self._fetch_room):
+            size = LEAST_BUFFER_BYTES
+        elif self._file.is_local:
+            size = min(self._room // 16 // leaves, _LOCAL_BUFFER_BYTES)
+        else:
+            size = min(self._fetch_room // leaves, _REMOTE_BUFFER_BYTES)
+        size = _power_of_two(max(size, LEAST_BUFFER_BYTES))
+        if size not in self._readers:  # opening one converts the whole schema again
+            self._readers[size] = self._file.reader(size)
+        return self._readers[size]
 
     def _decode(self, band: Run, most_rows: int, batch_bytes: int) -> Batches:
         chunks = [chunk for own in band.values() for chunk in own]

@@ -13,6 +13,7 @@ from microagg_dist.storage.footprint import (
     PageSizes,
     footer_bytes,
     group_chunks,
+    mean_entry,
     sample_page_sizes,
 )
 from microagg_dist.storage.parquet_file import ParquetFile, open_parquet
@@ -20,6 +21,7 @@ from microagg_dist.storage.store import Entry, Store
 
 _SAMPLED_ABOVE = 2 * USUAL_PAGE_BYTES
 _REMOTE_SAMPLES = 4
+_SHORT_DICTIONARY = 256
 _NOTABLE_BYTES = 5 * USUAL_PAGE_BYTES
 
 
@@ -41,6 +43,7 @@ def read_footer(store: Store, entry: Entry, int96_unit: str = "ns") -> FileInfo:
     """Raises InputError if the file is not whole, plain Parquet within the limits."""
     with open_parquet(store, entry.name, entry.size, int96_unit) as file:
         check_count(file.label, file.metadata.num_columns)
+        file.check_chunks()
         leaves = list(range(file.metadata.num_columns))
         group_rows, decoded = [], 0.0
         largest: dict[int, Chunk] = {}
@@ -51,6 +54,7 @@ def read_footer(store: Store, entry: Entry, int96_unit: str = "ns") -> FileInfo:
                 if chunk.encoded >= largest.get(chunk.leaf, chunk).encoded:
                     largest[chunk.leaf] = chunk
         page_sizes = _page_sizes(file, list(largest.values()))
+        repeated = _repeated_text(file, list(largest.values()))
         held = {
             name: sum(largest[leaf].held_bytes(page_sizes) for leaf in own if leaf in largest)
             for name, own in file.leaves.items()
@@ -58,7 +62,7 @@ def read_footer(store: Store, entry: Entry, int96_unit: str = "ns") -> FileInfo:
         return FileInfo(
             file.schema,
             tuple(group_rows),
-            max(math.ceil(decoded / max(sum(group_rows), 1)), 1),
+            max(math.ceil(decoded / max(sum(group_rows), 1) + repeated), 1),
             blank=frozenset(name for name in file.leaves if _is_blank(file, name, group_rows)),
             int96=frozenset(name for name in file.leaves if int96_leaves(file, name)),
             page_sizes=page_sizes,
@@ -84,6 +88,16 @@ def _page_sizes(file: ParquetFile, chunks: list[Chunk]) -> dict[int, PageSizes]:
     return sizes
 
 
+def _repeated_text(file: ParquetFile, chunks: list[Chunk]) -> float:
+    """Bytes per row of the text that a dictionary stores only once."""
+    texts = [chunk for chunk in chunks if chunk.is_text and chunk.dictionary > _SHORT_DICTIONARY]
+    texts.sort(key=lambda chunk: -chunk.dictionary)
+    return sum(
+        max((mean_entry(file, chunk) * chunk.values - chunk.encoded) / chunk.rows, 0)
+        for chunk in (texts if file.is_local else texts[:_REMOTE_SAMPLES])
+    )
+
+
 def _is_blank(file: ParquetFile, name: str, group_rows: list[int]) -> bool:
     leaf = file.leaves[name][0]
     schema = file.leaf_schemas[leaf]
@@ -91,7 +105,11 @@ def _is_blank(file: ParquetFile, name: str, group_rows: list[int]) -> bool:
         return False
     for group, rows in enumerate(group_rows):
         if rows:
-            found = file.metadata.row_group(group).column(leaf).statistics
+            column = file.metadata.row_group(group).column(leaf)
+            # pyarrow aborts on statistics that it cannot decode, so they are asked for last.
+            is_tiny = column.total_uncompressed_size <= rows // 2 + 256
+            is_sound = column.physical_type == schema.physical_type
+            found = column.statistics if is_tiny and is_sound else None
             if found is None or not found.has_null_count or found.null_count != rows:
                 return False
     return any(group_rows)

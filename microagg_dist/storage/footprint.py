@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from microagg_dist.storage.pages import walk_pages
-from microagg_dist.storage.parquet_file import ParquetFile, Span, corrupt
+from microagg_dist.storage.parquet_file import ParquetFile, corrupt
+from microagg_dist.storage.ranges import Span
 
 USUAL_PAGE_BYTES = 1_100_000  # most writers close a page or a dictionary just past 1 MiB
 _READER_BYTES = 24 << 10
@@ -108,7 +109,7 @@ def type_width(kind: pa.DataType) -> int:
 def sample_page_sizes(file: ParquetFile, chunk: Chunk) -> PageSizes:
     """The largest pages among the chunk's first. Each header is a request on an object store."""
     count = 256 if file.is_local and chunk.is_text else 2
-    pages = list(islice(walk_pages(file.handle, *chunk.span), count))
+    pages = list(islice(walk_pages(file.ranges, *chunk.span), count))
     return PageSizes(
         max([USUAL_PAGE_BYTES, *(page.size for page in pages if not page.is_dictionary)]),
         max([USUAL_PAGE_BYTES, *(page.size for page in pages if page.is_dictionary)]),
@@ -117,8 +118,14 @@ def sample_page_sizes(file: ParquetFile, chunk: Chunk) -> PageSizes:
 
 def densest_page(file: ParquetFile, chunk: Chunk) -> float:
     """Bytes per value where the chunk's text is longest."""
-    pages = walk_pages(file.handle, *chunk.span)
+    pages = (page for page in walk_pages(file.ranges, *chunk.span) if not page.is_dictionary)
     return max((page.size / page.values for page in pages if page.values > 0), default=0)
+
+
+def mean_entry(file: ParquetFile, chunk: Chunk) -> float:
+    """Bytes per entry of the chunk's dictionary."""
+    page = next(walk_pages(file.ranges, *chunk.span), None)
+    return page.size / page.values if page and page.is_dictionary and page.values > 0 else 0
 
 
 def longest_entry(as_dictionary: pa.Array) -> int:

@@ -16,7 +16,7 @@ _SIDE_FOLDER = re.compile(
     r"|\.(spark|hive)-staging.*|lost\+found"
 )
 _SIDE_FILE = re.compile(
-    r"_success.*|_(common_)?metadata|_(committed|started)_.*|.*\.crc|.*_\$folder\$|\._.*|~\$.*"
+    r"_success|_(common_)?metadata|_(committed|started)_\w+|.*\.crc|.*_\$folder\$|\._.*|~\$.*"
     r"|thumbs\.db|desktop\.ini|(readme|licen[cs]e)(\.(md|txt|rst))?",
     re.IGNORECASE,
 )

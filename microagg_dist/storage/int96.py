@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from microagg_dist.errors import InputError
 from microagg_dist.storage.footers import FileInfo, int96_leaves
+from microagg_dist.storage.footprint import group_chunks
 from microagg_dist.storage.listing import Listing
 from microagg_dist.storage.parquet_file import ParquetFile, open_parquet
 from microagg_dist.storage.store import Store
@@ -63,7 +64,13 @@ def survey_int96(store: Store, name: str, size: int, columns: list[str]) -> list
 
 
 def _survey_leaf(file: ParquetFile, leaf: int) -> tuple[bool, bool]:
-    groups = range(file.metadata.num_row_groups)
+    chunks = [
+        chunk
+        for group in range(file.metadata.num_row_groups)
+        for chunk in group_chunks(file, group, [leaf])
+    ]
+    file.ranges.expect((chunk.span for chunk in chunks), 2 * _BUFFER_BYTES)
+    groups = [chunk.group for chunk in chunks]
     readers = [file.reader(_BUFFER_BYTES, coerce_int96_timestamp_unit=x) for x in ("ns", "us")]
     streams = [reader.iter_batches(_BATCH_ROWS, groups, [leaf], False) for reader in readers]
     is_far = is_fine = False

@@ -155,8 +155,10 @@ def _search_flat(folder: Store, prefix: str, pattern: Pattern) -> Iterator[Entry
 
 
 def _local_entry(folder: Store, name: str) -> Entry:
-    # A broken link is listed as empty: passed over if it is a side file, and refused if not.
-    return folder.stat(name) or Entry(name, 0, "", 0.0)
+    entry = folder.stat(name)
+    if entry is None and not name.startswith(".") and os.path.islink(folder.path(name)):
+        raise InputError(f"{folder.label(name)} is a link to nothing. Mend it, or remove it.")
+    return entry or Entry(name, 0, "", 0.0)  # just deleted: refused later, if it was data
 
 
 def _levels_between(root: Store, place: Store) -> list[str]:

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from microagg_dist.storage.ranges import RangeFile
+
 _HEADER_BYTES = 2048  # enough unless the statistics quote long values
 _LONGEST_HEADER = 16 << 20
 _DICTIONARY_PAGE = 2
-_DATA_HEADERS = (5, 8)  # the field numbers of the two versions of a data page's header
+_COUNTING_HEADERS = (5, 7, 8)  # the field numbers of the headers that start with a count
 
 
 class Page(NamedTuple):
@@ -15,12 +17,12 @@ class Page(NamedTuple):
     values: int
 
 
-def walk_pages(handle: Any, start: int, stop: int) -> Iterator[Page]:
+def walk_pages(file: RangeFile, start: int, stop: int) -> Iterator[Page]:
     """The pages of one column chunk, as far as their headers make sense."""
     while start < stop:
         try:
-            header, length = _read_header(handle, start, stop)
-            counts = [header[key][1] for key in _DATA_HEADERS if key in header]
+            header, length = _read_header(file, start, stop)
+            counts = [header[key][1] for key in _COUNTING_HEADERS if key in header]
             page = Page(header[1] == _DICTIONARY_PAGE, int(header[2]), sum(counts))
             start += length + max(header[3], 0)
         except (LookupError, TypeError, ValueError, RecursionError):
@@ -28,18 +30,18 @@ def walk_pages(handle: Any, start: int, stop: int) -> Iterator[Page]:
         yield page
 
 
-def _read_header(handle: Any, start: int, stop: int) -> tuple[dict[int, Any], int]:
+def _read_header(file: RangeFile, start: int, stop: int) -> tuple[dict[int, Any], int]:
     size = _HEADER_BYTES
     while True:
         try:
-            return _struct(handle.read_at(min(size, stop - start), start), 0)
+            return _struct(file.read_at(start, min(size, stop - start)), 0)
         except IndexError:
             if size >= min(stop - start, _LONGEST_HEADER):
                 raise
             size *= 16
 
 
-def _struct(data: bytes, at: int) -> tuple[dict[int, Any], int]:
+def _struct(data: memoryview, at: int) -> tuple[dict[int, Any], int]:
     """The integers and structs of a struct in Thrift's compact protocol, and where it ends."""
     fields: dict[int, Any] = {}
     number = 0
@@ -59,7 +61,7 @@ def _struct(data: bytes, at: int) -> tuple[dict[int, Any], int]:
     return fields, at + 1
 
 
-def _varint(data: bytes, at: int) -> tuple[int, int]:
+def _varint(data: memoryview, at: int) -> tuple[int, int]:
     value = 0
     for shift in range(0, 70, 7):
         value |= (data[at] & 127) << shift

@@ -1,9 +1,7 @@
 """Opens one Parquet file of a store, and turns its faults into sentences without data."""
 
-import io
-import os
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
@@ -11,25 +9,20 @@ import pyarrow as pa
 from pyarrow._parquet import ParquetReader  # pyarrow.parquet would load every cloud file system
 
 from microagg_dist.errors import InputError, MicroaggError
-from microagg_dist.storage.local import disk_errors
+from microagg_dist.storage.ranges import LEAST_BUFFER_BYTES, RangeFile, SizedFile
 from microagg_dist.storage.store import Store
 
 MAX_FOOTER_BYTES = 512 << 20
 _TAIL_BYTES = 256 << 10
 _SIGNATURE_BYTES = 28  # what follows a readable footer when the columns are encrypted
-_GAP_BYTES = 1 << 20  # fetching this much in vain is cheaper than another request
-
-Span = tuple[int, int]
 
 
 class ParquetFile:
     """An open file whose footer has been read."""
 
-    def __init__(self, store: Store, name: str, size: int, int96_unit: str, handle: Any) -> None:
-        self.label, self.size, self.is_local = store.label(name), size, store.is_local
+    def __init__(self, label: str, ranges: RangeFile, is_local: bool, int96_unit: str) -> None:
+        self.label, self.ranges, self.size, self.is_local = label, ranges, ranges.size, is_local
         self._int96_unit = int96_unit
-        self._remote = None if store.is_local else handle
-        self.handle = handle if store.is_local else pa.PythonFile(handle, mode="r")
         self.metadata: Any = None
         footer_bytes = self._footer_bytes()
         reader = self.reader()
@@ -45,13 +38,13 @@ class ParquetFile:
         schema = self.metadata.schema
         return [schema.column(leaf) for leaf in range(self.metadata.num_columns)]
 
-    def reader(self, buffer_bytes: int = 64 << 10, **options: Any) -> Any:
+    def reader(self, buffer_bytes: int = 0, **options: Any) -> Any:
         """A reader that holds one page of each column, not whole column chunks."""
         reader = ParquetReader()
         reader.open(
-            self.handle,
+            pa.PythonFile(self.ranges, mode="r"),
             metadata=self.metadata,
-            buffer_size=buffer_bytes,
+            buffer_size=max(buffer_bytes, LEAST_BUFFER_BYTES),
             pre_buffer=False,
             page_checksum_verification=True,
             arrow_extensions_enabled=True,
@@ -59,14 +52,27 @@ class ParquetFile:
         )
         return reader
 
-    def prefetch(self, spans: Iterable[Span], room: int) -> bool:
-        """On an object store, fetch these spans in few requests; False unless they fit `room`."""
-        return self._remote is not None and bool(self._remote.hold(sorted(spans), room))
+    def check_chunks(self) -> None:
+        """Raise InputError if the footer's account of a column chunk is damaged.
+
+        Asking pyarrow for such a chunk's metadata aborts the process. Starting to read it gives
+        an exception instead, so each row group is started on a file that has no bytes to give.
+        """
+        stub, reader = _Unreadable(self.size), ParquetReader()
+        source = pa.PythonFile(stub, mode="r")
+        reader.open(source, metadata=self.metadata, buffer_size=1, pre_buffer=False)
+        for group in range(self.metadata.num_row_groups):
+            if self.metadata.row_group(group).num_rows > 0:
+                stub.was_read = False
+                with suppress(pa.ArrowException, OSError):
+                    next(reader.iter_batches(1, [group], use_threads=False), None)
+                if not stub.was_read:
+                    raise corrupt(self.label)
 
     def _footer_bytes(self) -> int:
         if not self.size:
             raise InputError(f"{self.label} is empty (0 bytes). Write it again, or remove it.")
-        tail = self.handle.read_at(8, self.size - 8) if self.size >= 12 else b""
+        tail = bytes(self.ranges.read_at(self.size - 8, 8)) if self.size >= 12 else b""
         if tail.endswith(b"PARE"):
             raise self._encrypted()
         length = int.from_bytes(tail[:4], "little")
@@ -86,6 +92,14 @@ class ParquetFile:
         return InputError(f"{self.label} is encrypted. Name a decrypted copy.")
 
 
+class _Unreadable(SizedFile):
+    was_read = False
+
+    def read(self, size: int = -1, /) -> bytes:
+        self.was_read = True
+        raise OSError
+
+
 @contextmanager
 def open_parquet(
     store: Store, name: str, size: int, int96_unit: str = "ns", whole_below: int = 0
@@ -95,92 +109,25 @@ def open_parquet(
     A remote file of at most `whole_below` bytes is fetched in one request.
     """
     label = store.label(name)
-    if store.is_local:
-        with disk_errors("read", label):
-            handle = pa.OSFile(os.fsencode(store.path(name)))
-    else:
-        handle = _RemoteFile(store, name, size, size if size <= whole_below else _TAIL_BYTES)
+    ranges = RangeFile(store, name, size, size if size <= whole_below else _TAIL_BYTES)
     try:
-        with handle:
-            yield ParquetFile(store, name, size, int96_unit, handle)
-        return
+        with ranges:
+            yield ParquetFile(label, ranges, store.is_local, int96_unit)
     except (MicroaggError, MemoryError):
         raise
     except (pa.ArrowException, OSError, UnicodeError) as error:
-        if isinstance(error, OSError) and error.errno:
-            with disk_errors("read", label):
-                raise
-        unsupported = isinstance(error, pa.ArrowNotImplementedError)
-    # Outside the handler: Arrow's message can quote a value, and must not even be attached.
-    if not store.is_local and handle.failure:
-        raise handle.failure
-    if unsupported:
-        raise InputError(f"{label} uses a Parquet feature that pyarrow cannot read. Rewrite it.")
-    raise corrupt(label)
+        failure = ranges.failure or _explain(error, label)
+        try:
+            raise failure from None
+        finally:
+            failure.__context__ = None  # Arrow's message can quote a value, and would be pickled
+
+
+def _explain(error: Exception, label: str) -> InputError:
+    if isinstance(error, pa.ArrowNotImplementedError):
+        return InputError(f"{label} uses a Parquet feature that pyarrow cannot read. Rewrite it.")
+    return corrupt(label)
 
 
 def corrupt(label: str) -> InputError:
     return InputError(f"{label} is corrupt and cannot be read. Copy or write it again.")
-
-
-def _merge(spans: Sequence[Span], room: int) -> list[Span]:
-    spare = room - sum(stop - start for start, stop in spans)
-    if spare < 0:
-        return []
-    merged: list[Span] = []
-    for start, stop in spans:
-        if merged and (gap := start - merged[-1][1]) <= min(_GAP_BYTES, spare):
-            spare -= max(gap, 0)
-            merged[-1] = (merged[-1][0], max(stop, merged[-1][1]))
-        else:
-            merged.append((start, stop))
-    return merged
-
-
-class _RemoteFile(io.RawIOBase):
-    """Answers reads from the spans that it holds, and asks the store for the rest."""
-
-    def __init__(self, store: Store, name: str, size: int, tail_bytes: int) -> None:
-        self._store, self._name, self._size, self._position = store, name, size, 0
-        self.failure: MicroaggError | None = None  # Arrow may report it as one of its own
-        self._held: list[tuple[int, memoryview]] = []
-        self._tail = self._fetch((max(size - tail_bytes, 0), size))
-
-    def hold(self, spans: Sequence[Span], room: int) -> bool:
-        if all(self._find(*span) is not None for span in spans):
-            return True
-        self._held = []
-        self._held = self._store.each(self._fetch, _merge(spans, room))
-        return bool(self._held)
-
-    def _find(self, start: int, stop: int) -> memoryview | None:
-        for offset, data in (self._tail, *self._held):
-            if offset <= start and stop <= offset + len(data):
-                return data[start - offset : stop - offset]
-        return None
-
-    def _fetch(self, span: Span) -> tuple[int, memoryview]:
-        data = memoryview(bytearray(max(min(span[1], self._size) - span[0], 0)))
-        try:
-            self._store.read_into(self._name, span[0], data)
-        except MicroaggError as error:
-            self.failure = error
-            raise
-        return span[0], data
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
-        return self._position
-
-    def read(self, size: int = -1, /) -> Any:
-        start = self._position
-        stop = self._size if size < 0 else min(start + size, self._size)
-        self._position = max(start, stop)
-        found = self._find(start, stop)
-        return self._fetch((start, stop))[1] if found is None else found
