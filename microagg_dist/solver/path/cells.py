@@ -7,7 +7,6 @@ from microagg_dist.solver.path.improve import improve
 from microagg_dist.solver.path.seed import seed_order
 from microagg_dist.solver.sweep import joint_cuts
 
-P = np.array([5, 0.3, 0.5, 2, 0.3, 1500, 32, 0.5, 0.2, 0.2, 1.0, 0.3, 0.3, 5, 0.3, 0, 0, 0, 0, 0])
 _MOST_ROWS = 65_536
 _MOST_VALUES = 2**21
 _FEWEST_GROUPS = 16
@@ -40,7 +39,7 @@ def order_cells(z: Floats, weights: Floats | None, bounds: Ints, k: int) -> Ints
     shares = np.ones(len(z)) if weights is None else _relative(weights[seeded], bounds)
     cuts = joint_cuts(z, None if weights is None else shares, bounds, k)
     improved = np.arange(len(z), dtype=np.int64)
-    improve(z, shares, bounds, cuts, k, improved, P)
+    improve(z, shares, bounds, cuts, k, improved)
     return seeded[improved]
 
 

@@ -20,83 +20,109 @@ from microagg_dist.solver.path.groups import (
     refresh,
     remove,
 )
+from microagg_dist.solver.path.neighbours import NEIGHBOURS
 from microagg_dist.solver.path.points import distance
 from microagg_dist.solver.path.trials import Trial, touch
 
-_LONGEST = 16
+_LONGEST = 10
+# A chain goes on only while it holds this share of what its first row gained by leaving.
+_GAIN_KEPT = 0.5
+# How much the cost of closing counts in the choice of the next row. It keeps chains near home.
+_HOMING = 0.2
+# The overhead of one step, in distances.
+_STEP_WORK = 6
 
 
 class Chain(NamedTuple):
     """Scratch space for one chain."""
 
     rows: Ints  # each takes the place of the next
+    targets: Ints  # the groups that the last row might enter
     hole: Floats  # one row: the mean of the first group without the first row
+
+
+class _Ending(NamedTuple):
+    """A way to end a chain after `length` rows."""
+
+    gain: float
+    length: int
+    pushed: int  # one more row, which the last pushes out, or -1
+    group: int  # where the very last row goes
 
 
 @helper
 def new_chain(columns: int) -> Chain:
     """Scratch space for chains of rows with so many columns."""
-    return Chain(np.empty(_LONGEST + 1, np.int64), np.empty((1, columns)))
+    rows, targets = np.empty(_LONGEST + 1, np.int64), np.empty(NEIGHBOURS, np.int64)
+    return Chain(rows, targets, np.empty((1, columns)))
 
 
 @inline
 def push(groups: Groups, trial: Trial, chain: Chain, first: int, least: float) -> float:
     """Make the best chain found from row `first` if it gains over `least`; return its gain."""
-    # No group is in a chain twice, so `gain`, the fall in SSE with `row` left out, is exact.
-    z, weight, P = groups.z, groups.weight, groups.P
+    # No group is in a chain twice, so `gain`, the fall in SSE while `row` has no group, is exact.
     home = groups.label[first]
-    rest = groups.mass[home] - weight[first]
-    for column in range(z.shape[1]):
-        mean = groups.mean[home, column]
-        chain.hole[0, column] = mean + (mean - z[first, column]) * (weight[first] / rest)
-    can_spare = groups.size[home] > groups.k
+    rest = _open_hole(groups, chain, first)
     row, gain = first, leaving_gain(groups, first)
-    floor = P[1] * gain
-    best, length, last, end = least, 0, -1, -1
-    work = 4
-    for step in range(int(P[0])):
-        chain.rows[step] = row
-        visit = new_visit(groups)
-        for earlier in chain.rows[: step + 1]:
-            groups.seen[groups.label[earlier]] = visit
+    floor = _GAIN_KEPT * gain
+    best = _Ending(least, 0, -1, -1)
+    for length in range(1, _LONGEST + 1):
+        chain.rows[length - 1] = row
         following, following_gain, promise = -1, 0.0, -np.inf
-        work += 4
-        for neighbour in groups.near[row]:
-            group = groups.label[neighbour]
-            if groups.seen[group] == visit:
-                continue
-            groups.seen[group] = visit
+        for group in chain.targets[: _list_targets(groups, chain, length)]:
             size, mass = groups.size[group], groups.mass[group]
-            offset = distance(z, row, groups.mean, group)
-            work += 2
-            if can_spare and size < 2 * groups.k - 1:
-                total = gain - joining_cost(weight[row], mass, offset)
-                if total > best:
-                    best, length, last, end = total, step + 1, -1, group
-            if weight[row] * offset * P[2] > gain + P[3] * groups.cost[group] / size:
+            offset = distance(groups.z, row, groups.mean, group)
+            joined = gain - joining_cost(groups.weight[row], mass, offset)
+            if joined > best.gain and groups.size[home] > groups.k and size < 2 * groups.k - 1:
+                best = _Ending(joined, length, -1, group)
+            if joined * size + groups.cost[group] < 0:  # more than an average row could win back
                 continue
-            work += size
+            groups.counters[WORK] += 2 * size
             for other in groups.members[group, :size]:
                 left = gain - _replacing_cost(groups, row, other, mass, offset)
-                if left <= best:
+                if left <= best.gain:
                     continue
-                work += 1
-                closing = joining_cost(weight[other], rest, distance(z, other, chain.hole, 0))
-                if left - closing > best:
-                    best, length, last, end = left - closing, step + 1, other, home
-                if left > floor and left - P[4] * closing > promise:
-                    following, following_gain, promise = other, left, left - P[4] * closing
+                way_home = distance(groups.z, other, chain.hole, 0)
+                closing = joining_cost(groups.weight[other], rest, way_home)
+                if left - closing > best.gain:
+                    best = _Ending(left - closing, length, other, home)
+                if left > floor and left - _HOMING * closing > promise:
+                    following, following_gain, promise = other, left, left - _HOMING * closing
         if following < 0:
             break
         row, gain = following, following_gain
-    groups.counters[WORK] += work
-    if length == 0:
+    if best.length == 0:
         return 0.0
-    if last >= 0:
-        chain.rows[length] = last
-        length += 1
-    _shift(groups, trial, chain.rows[:length], end)
-    return best
+    chain.rows[best.length] = best.pushed
+    _shift(groups, trial, chain.rows[: best.length + (best.pushed >= 0)], best.group)
+    return best.gain
+
+
+@inline
+def _open_hole(groups: Groups, chain: Chain, first: int) -> float:
+    """Note the mean of the first row's group without that row, and return its weight."""
+    home, weight = groups.label[first], groups.weight[first]
+    rest = groups.mass[home] - weight
+    for column in range(groups.z.shape[1]):
+        mean = groups.mean[home, column]
+        chain.hole[0, column] = mean + (mean - groups.z[first, column]) * (weight / rest)
+    return float(rest)
+
+
+@inline
+def _list_targets(groups: Groups, chain: Chain, length: int) -> int:
+    """List the groups of the last row's neighbours that are not in the chain; return how many."""
+    visit = new_visit(groups)
+    for row in chain.rows[:length]:
+        groups.seen[groups.label[row]] = visit
+    count = 0
+    for neighbour in groups.near[chain.rows[length - 1]]:
+        group = groups.label[neighbour]
+        chain.targets[count] = group
+        count += groups.seen[group] != visit
+        groups.seen[group] = visit
+    groups.counters[WORK] += _STEP_WORK + 2 * count
+    return count
 
 
 @inline
@@ -111,16 +137,16 @@ def _replacing_cost(groups: Groups, row: int, other: int, mass: float, offset: f
 @inline
 def _shift(groups: Groups, trial: Trial, rows: Ints, end: int) -> None:
     """Move each row to the group of the next, and the last one to `end`."""
-    # Going backwards, a row leaves its group before another enters.
-    group, entering = end, len(rows) - 1
-    for leaving in range(len(rows), -1, -1):
-        entering = leaving - 1
-        following = groups.label[rows[entering]] if entering >= 0 else -1
+    # Each group is refreshed once, as soon as it has both lost its row and gained the one before.
+    home = groups.label[rows[0]]
+    touch(groups, trial, home)
+    remove(groups, home, rows[0])
+    for place in range(1, len(rows) + 1):
+        group = groups.label[rows[place]] if place < len(rows) else end
         touch(groups, trial, group)
-        if leaving < len(rows):
-            remove(groups, group, rows[leaving])
-        if entering >= 0:
-            add(groups, group, rows[entering])
-        if leaving < len(rows) or group != groups.label[rows[0]]:
-            refresh(groups, group)
-        group = following
+        if place < len(rows):
+            remove(groups, group, rows[place])
+        add(groups, group, rows[place - 1])
+        refresh(groups, group)
+    if end != home:
+        refresh(groups, home)

@@ -28,11 +28,10 @@ class Groups(NamedTuple):
     cost: Floats  # each group's SSE
     seen: Ints  # the last visit that met each group
     counters: Ints
-    P: Floats
 
 
 @helper
-def empty_groups(z: Floats, weight: Floats, near: Array, k: int, P) -> Groups:
+def empty_groups(z: Floats, weight: Floats, near: Array, k: int) -> Groups:
     """As many empty slots as the rows of `z` could fill."""
     rows, slots = len(z), len(z) // k
     counters = np.zeros(6, np.int64)
@@ -51,7 +50,6 @@ def empty_groups(z: Floats, weight: Floats, near: Array, k: int, P) -> Groups:
         np.empty(slots),
         np.zeros(slots, np.int64),
         counters,
-        P,
     )
 
 
@@ -119,3 +117,9 @@ def uniform(groups: Groups) -> float:
     """The next number between 0 and 1 from the cell's own Lehmer generator."""
     groups.counters[_RANDOM] = groups.counters[_RANDOM] * 48271 % _MODULUS
     return float(groups.counters[_RANDOM] / _MODULUS)
+
+
+@inline
+def pick(groups: Groups, count: int) -> int:
+    """A random whole number below `count`."""
+    return int(uniform(groups) * count)

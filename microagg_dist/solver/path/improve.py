@@ -1,17 +1,47 @@
-"""The search."""
+"""The search in a cell: chains until none gains, then kicks that stay if chains can mend them.
+
+Effort is counted in distances and never in time, so that every machine finds the same groups.
+"""
+
+import math
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Floats, Ints, helper, inline, kernel
+from microagg_dist.solver.compiled import Floats, Ints, inline, kernel
 from microagg_dist.solver.path.chains import Chain, new_chain, push
-from microagg_dist.solver.path.groups import *
-from microagg_dist.solver.path.kicks import dissolve, found, survey
+from microagg_dist.solver.path.groups import (
+    WAITING,
+    WORK,
+    Groups,
+    add,
+    empty_groups,
+    leaving_gain,
+    refresh,
+    uniform,
+)
+from microagg_dist.solver.path.kicks import SURVEYED, kick
 from microagg_dist.solver.path.neighbours import find_neighbours
-from microagg_dist.solver.path.trials import Trial, finish, new_trial, touch, wake
+from microagg_dist.solver.path.trials import Trial, finish, new_trial, next_waiting, touch
+
+_CELL_WORK = 50_000_000
+_LEAST_ROW_WORK = 1_500
+_MOST_ROW_WORK = 8_000
+_PAIR_WORK = 20
+# The chance that a lap kicks a group of average spread.
+_KICK_CHANCE = 0.3
+# A kick that costs this many times its group's SSE is undone without trying to mend it.
+_HOPELESS = 5.0
+# At first a trial may lose this share of a row's SSE and stay. The share falls to nothing.
+_TOLERANCE = 0.3
+# A row starts chains only if it carries at least this much of an even share of its group's SSE.
+_RESTLESS = 0.7
+_ROUNDING = 1e-9
 
 
 @kernel
-def improve(z: Floats, weights: Floats, bounds: Ints, cuts: Ints, k: int, order: Ints, P) -> None:
+def improve(z: Floats, weights: Floats, bounds: Ints, cuts: Ints, k: int, order: Ints) -> None:
+    """Improve the groups between `cuts`, and list each cell's rows in `order` group by group."""
+    chain, nearby = new_chain(z.shape[1]), np.empty(SURVEYED, np.int64)
     cut = 0
     for cell in range(len(bounds) - 1):
         start, stop = bounds[cell], bounds[cell + 1]
@@ -20,7 +50,7 @@ def improve(z: Floats, weights: Floats, bounds: Ints, cuts: Ints, k: int, order:
         while cuts[cut] < start:
             cut += 1
         points = z[start:stop]
-        groups = empty_groups(points, weights[start:stop], find_neighbours(points), k, P)
+        groups = empty_groups(points, weights[start:stop], find_neighbours(points), k)
         trial = new_trial(groups)
         for group in range(len(groups.size)):
             touch(groups, trial, group)
@@ -29,76 +59,68 @@ def improve(z: Floats, weights: Floats, bounds: Ints, cuts: Ints, k: int, order:
                     add(groups, group, row - start)
                 cut += 1
             refresh(groups, group)
-        _search(groups, trial, int(P[5] * len(points)))
+        _search(groups, trial, chain, nearby, _budget(stop - start))
         for group in range(len(groups.size)):
             for row in groups.members[group, : groups.size[group]]:
                 order[start] = bounds[cell] + row
                 start += 1
 
 
-@helper
-def _search(groups, trial, budget):
-    P = groups.P
-    chain = new_chain(groups.z.shape[1])
-    nearby = np.empty(int(P[6]), np.int64)
-    _settle(groups, trial, chain, budget, 0.0)
-    finish(groups, trial, True)
+@inline
+def _budget(rows: int) -> int:
+    """The work for a cell. A small cell can afford more for each row; a tiny one needs less."""
+    affordable = max(_CELL_WORK // rows, _LEAST_ROW_WORK)
+    return rows * min(affordable, _MOST_ROW_WORK, _PAIR_WORK * rows)
+
+
+@inline
+def _search(groups: Groups, trial: Trial, chain: Chain, nearby: Ints, budget: int) -> None:
+    # Between trials, every row is in a group of k to 2k - 1 rows. The first trial has no kick.
+    kick_work = min(len(groups.size), len(nearby)) * groups.k * groups.k
+    group, spread = len(groups.size), 0.0
+    gain, hopeless, acceptable = 0.0, -np.inf, -np.inf
+    while True:
+        if gain > hopeless:
+            gain += _settle(groups, trial, chain, budget)
+        finish(groups, trial, gain > acceptable)
+        group, spread = _next_to_kick(groups, group, spread)
+        left = budget - groups.counters[WORK]
+        if spread == 0 or left < kick_work:
+            return
+        cost = groups.cost[group]
+        hopeless = -_HOPELESS * cost
+        acceptable = -_TOLERANCE * left / budget * uniform(groups) * cost / groups.size[group]
+        gain = kick(groups, trial, group, nearby)
+
+
+@inline
+def _next_to_kick(groups: Groups, group: int, spread: float) -> tuple[int, float]:
+    """Go round the groups and stop at one, the likelier the more it loses.
+
+    `spread`, the mean root of their SSE, is renewed on each lap. At 0 nothing is left to gain.
+    """
     slots = len(groups.size)
-    while groups.counters[WORK] < budget:
-        total = 0.0
-        for group in range(slots):
-            total += groups.cost[group] ** P[7]
-        if total == 0:
-            break
-        groups.counters[WORK] += slots
-        for group in range(slots):
-            if groups.counters[WORK] >= budget:
-                break
-            if groups.cost[group] ** P[7] * slots * P[14] <= total * uniform(groups):
-                continue
-            heat = 1 - groups.counters[WORK] / budget
-            cost = groups.cost[group]
-            size = groups.size[group]
-            row = groups.members[group, int(uniform(groups) * size)]
-            draw = uniform(groups)
-            if draw < P[8]:
-                count = survey(groups, group, nearby, 0)
-                gain = dissolve(groups, trial, group, nearby[:count])
-                if gain > -np.inf and uniform(groups) < P[12]:
-                    gain += found(
-                        groups,
-                        trial,
-                        groups.near[row, int(uniform(groups) * groups.near.shape[1])],
-                        nearby[:count],
-                    )
-            elif draw < P[8] + P[9]:
-                count = survey(groups, group, nearby, groups.k)
-                gain = found(groups, trial, row, nearby[:count])
-            else:
-                gain = _settle_one(groups, trial, chain, row, -P[10] * cost / size)
-            if gain > -P[13] * cost:
-                gain += _settle(groups, trial, chain, budget, gain)
-            finish(groups, trial, gain > -P[11] * heat * cost / size * uniform(groups))
+    while True:
+        group += 1
+        if group >= slots:
+            group, spread = 0, 0.0
+            for cost in groups.cost:
+                spread += math.sqrt(cost) / slots
+            groups.counters[WORK] += slots
+        if spread == 0 or _KICK_CHANCE * math.sqrt(groups.cost[group]) > spread * uniform(groups):
+            return group, spread
 
 
-@helper
-def _settle_one(groups, trial, chain, row, least):
-    return push(groups, trial, chain, row, least)
-
-
-@helper
-def _settle(groups, trial, chain, budget, lead):
+@inline
+def _settle(groups: Groups, trial: Trial, chain: Chain, budget: int) -> float:
+    """Make chains from the waiting groups until none gains; return the fall in SSE."""
     gain = 0.0
     while groups.counters[WAITING] and groups.counters[WORK] < budget:
-        groups.counters[WAITING] -= 1
-        at = int(uniform(groups) * (groups.counters[WAITING] + 1))
-        group = trial.waiting[at]
-        trial.waiting[at] = trial.waiting[groups.counters[WAITING]]
-        trial.is_waiting[group] = 0
+        group = next_waiting(groups, trial)
         place = 0
-        while place < groups.size[group] and groups.cost[group] > 0:
-            row = groups.members[group, place]
-            if groups.offset[row] * groups.mass[group] >= groups.P[15] * groups.cost[group]:
-                gain += push(groups, trial, chain, row, 1e-9 * groups.cost[group])
+        while place < groups.size[group] and groups.counters[WORK] < budget:
+            row, cost = groups.members[group, place], groups.cost[group]
+            if leaving_gain(groups, row) * (groups.size[group] - 1) > _RESTLESS * cost:
+                gain += push(groups, trial, chain, row, _ROUNDING * cost)
             place += 1
     return gain

@@ -10,15 +10,39 @@ from microagg_dist.solver.path.groups import (
     add,
     joining_cost,
     new_visit,
+    pick,
     refresh,
     remove,
+    uniform,
 )
 from microagg_dist.solver.path.points import distance
 from microagg_dist.solver.path.trials import Trial, touch
 
+SURVEYED = 32
+# Of the kicks, these shares dissolve a group and found one. The overlap does both.
+_DISSOLVING = 0.6
+_FOUNDING = 0.8
+
 
 @inline
-def survey(groups: Groups, centre: int, nearby: Ints, wanted: int) -> int:
+def kick(groups: Groups, trial: Trial, group: int, nearby: Ints) -> float:
+    """Dissolve `group`, found a group near it, or both, with `nearby` as scratch.
+
+    A kick that fails returns -inf, and must be undone.
+    """
+    row = groups.members[group, pick(groups, groups.size[group])]
+    seed = groups.near[row, pick(groups, groups.near.shape[1])]
+    draw = uniform(groups)
+    dissolving = draw < _DISSOLVING
+    surveyed = nearby[: _survey(groups, group, nearby, 0 if dissolving else groups.k)]
+    gain = _dissolve(groups, trial, group, surveyed) if dissolving else 0.0
+    if gain > -np.inf and draw > 1 - _FOUNDING:
+        gain += _found(groups, trial, seed, surveyed)
+    return gain
+
+
+@inline
+def _survey(groups: Groups, centre: int, nearby: Ints, wanted: int) -> int:
     """List groups outward from `centre` until they have `wanted` rows to spare; return how many."""
     visit = new_visit(groups)
     nearby[0], groups.seen[centre] = centre, visit
@@ -39,8 +63,8 @@ def survey(groups: Groups, centre: int, nearby: Ints, wanted: int) -> int:
 
 
 @inline
-def dissolve(groups: Groups, trial: Trial, group: int, nearby: Ints) -> float:
-    """Hand each row of a group to the cheapest nearby group with room. Fails with -inf."""
+def _dissolve(groups: Groups, trial: Trial, group: int, nearby: Ints) -> float:
+    """Hand each row of a group to the cheapest nearby group with room."""
     gain = groups.cost[group]
     touch(groups, trial, group)
     while groups.size[group]:
@@ -65,15 +89,17 @@ def dissolve(groups: Groups, trial: Trial, group: int, nearby: Ints) -> float:
 
 
 @inline
-def found(groups: Groups, trial: Trial, seed: int, nearby: Ints) -> float:
-    """Make a group of the k rows nearest to `seed` that can be spared. Fails with -inf."""
+def _found(groups: Groups, trial: Trial, seed: int, nearby: Ints) -> float:
+    """Make a group of the k rows nearest to `seed` that can be spared."""
     spare = 0
     for donor in nearby:
         spare += max(0, groups.size[donor] - groups.k)
-    if spare < groups.k or groups.counters[SPARE] == 0:
+    if spare < groups.k:
         return -np.inf
-    groups.counters[SPARE] -= 1
-    group = trial.spare[groups.counters[SPARE]]
+    group = nearby[0]
+    if groups.size[group]:  # k spare rows mean that some slot is empty
+        groups.counters[SPARE] -= 1
+        group = trial.spare[groups.counters[SPARE]]
     touch(groups, trial, group)
     gain = 0.0
     for _ in range(groups.k):

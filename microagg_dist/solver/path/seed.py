@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Floats, Ints, helper, kernel
-from microagg_dist.solver.path.points import select, widest_column
+from microagg_dist.solver.compiled import Floats, Ints, inline, kernel
+from microagg_dist.solver.path.points import two_means_threshold, widest_column
 
 _POWER_STEPS = 3
 
@@ -27,7 +27,7 @@ def seed_order(z: Floats, bounds: Ints, k: int, order: Ints) -> None:
                 start = pending[depth]
 
 
-@helper
+@inline
 def _project(z: Floats, rows: Ints, mean: Floats, axis: Floats, keys: Floats) -> bool:
     """Set `keys` to the rows' places along their principal axis; False if they are all equal."""
     widest = widest_column(z, rows, mean)
@@ -51,14 +51,42 @@ def _project(z: Floats, rows: Ints, mean: Floats, axis: Floats, keys: Floats) ->
     return True
 
 
-@helper
+@inline
 def _split(keys: Floats, rows: Ints, k: int) -> int:
-    """Split near the mean, after a multiple of k rows, and never so unevenly as to be slow."""
-    below = 0
+    """Split the rows after a multiple of k rows, and never so unevenly as to be slow."""
+    below, threshold = 0, two_means_threshold(keys, rows, 0.0)
     for row in rows:
-        below += keys[row] < 0
+        below += keys[row] <= threshold
     groups = len(rows) // k
-    fewest = max(1, groups // 8)
+    fewest = max(1, groups // 32)
     lower = k * min(max((below + k // 2) // k, fewest), groups - fewest)
-    select(keys, rows, lower)
+    _select(keys, rows, lower)
     return lower
+
+
+@inline
+def _select(keys: Floats, rows: Ints, rank: int) -> None:
+    """Move the `rank` rows with the smallest keys to the front."""
+    # Keys before `start` are smaller, and keys from `stop` on larger, than all those between.
+    start, stop, draw = 0, len(rows), 1
+    while True:
+        draw = draw * 48271 % 2147483647
+        pivot = keys[rows[start + draw % (stop - start)]]
+        low, at, high = start, start, stop
+        while at < high:
+            row = rows[at]
+            if keys[row] < pivot:
+                rows[at], rows[low] = rows[low], row
+                low += 1
+                at += 1
+            elif keys[row] > pivot:
+                high -= 1
+                rows[at], rows[high] = rows[high], row
+            else:
+                at += 1
+        if rank < low:
+            stop = low
+        elif rank >= high:
+            start = high
+        else:
+            return

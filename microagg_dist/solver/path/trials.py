@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from microagg_dist.solver.compiled import Ints, helper, inline
-from microagg_dist.solver.path.groups import CHANGED, SPARE, WAITING, Groups, refresh
+from microagg_dist.solver.path.groups import CHANGED, SPARE, WAITING, Groups, pick, refresh
 
 
 class Trial(NamedTuple):
@@ -29,18 +29,23 @@ def new_trial(groups: Groups) -> Trial:
 
 
 @inline
-def wake(groups: Groups, trial: Trial, group: int) -> None:
-    """Have the rows of a group try to leave it."""
-    if not trial.is_waiting[group]:
-        trial.is_waiting[group] = 1
-        trial.waiting[groups.counters[WAITING]] = group
-        groups.counters[WAITING] += 1
+def next_waiting(groups: Groups, trial: Trial) -> int:
+    """Take one of the waiting groups, at random."""
+    place = pick(groups, groups.counters[WAITING])
+    group = int(trial.waiting[place])
+    groups.counters[WAITING] -= 1
+    trial.waiting[place] = trial.waiting[groups.counters[WAITING]]
+    trial.is_waiting[group] = 0
+    return group
 
 
 @inline
 def touch(groups: Groups, trial: Trial, group: int) -> None:
     """Announce that a group is about to change."""
-    wake(groups, trial, group)
+    if not trial.is_waiting[group]:
+        trial.is_waiting[group] = 1
+        trial.waiting[groups.counters[WAITING]] = group
+        groups.counters[WAITING] += 1
     if not trial.is_changed[group]:
         trial.is_changed[group] = 1
         trial.changed[groups.counters[CHANGED]] = group
