@@ -155,7 +155,7 @@ class Decoder:
             size = min(self._room // 16 // leaves, _LOCAL_BUFFER_BYTES)
         else:
             size = min(self._fetch_room // leaves, _REMOTE_BUFFER_BYTES)
-        size = _power_of_two(max(size, LEAST_BUFFER_BYTES))
+        size = max(size // LEAST_BUFFER_BYTES, 1) * LEAST_BUFFER_BYTES
         if size not in self._readers:  # opening one converts the whole schema again
             self._readers[size] = self._file.reader(size)
         return self._readers[size]

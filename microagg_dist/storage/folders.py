@@ -52,6 +52,10 @@ def _remote_level(store: Store) -> Level:
             continue  # the root's own marker, or the root is a file
         if details["type"] == "file" and not details["name"].endswith("/"):
             level.files[name] = _entry(name, details)
-        elif name not in level.folders:
+        else:
             level.folders.append(name)
-    return level
+    folders = sorted(set(level.folders))
+    for name in folders:
+        if (entry := level.files.get(name)) and not entry.size:
+            del level.files[name]  # an empty object that only marks the folder
+    return Level(level.files, folders)

@@ -131,13 +131,14 @@ def _search(
         if pattern.below([name]).matched
     ]
     inside: list[Entry] = []
-    for name in (*level.folders, *level.files):
+    subfolders = set(level.folders)
+    for name in sorted(subfolders | level.links):
         rest = pattern.below([name])
         if not rest.possible or is_side_folder(name):
             continue
         if name in level.links:
             reaches.append((store.at(folder.child(name).identity), rest))
-        if name not in level.files and name not in ("_delta_log", ".hoodie"):
+        if name in subfolders and name not in ("_delta_log", ".hoodie"):
             inside += _search(store, f"{prefix}{name}/", rest, reaches, (*above, folder.identity))
     if found or inside or pattern.matched:
         refuse_table_at(folder, LOG_FOLDERS.keys() & level.folders)

@@ -4,6 +4,7 @@ import shutil
 
 import fsspec
 import pytest
+from moto.server import ThreadedMotoServer
 from parquet_inputs import memory_folder, parquet_bytes, put
 
 from microagg_dist.errors import InputError
@@ -225,3 +226,20 @@ def test_a_link_loop_and_a_broken_link_are_refused(tmp_path):
 
 def test_a_listing_made_by_hand_covers_its_whole_store(tmp_path):
     assert Listing(place(tmp_path), (), "parquet").holds(place(tmp_path / "x"))
+
+
+def test_an_object_that_marks_a_folder_does_not_hide_the_folder():
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    try:
+        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+        options = {"key": "testing", "secret": "testing", "endpoint_url": endpoint}
+        s3 = fsspec.filesystem("s3", **options)
+        s3.mkdir("markers")
+        for key in ("in", "in/", "in/y=1", "in/y=1/", "in/y=1/a.pq", "in/y=2/a.pq"):
+            s3.call_s3("put_object", Bucket="markers", Key=key, Body=DATA * key.endswith("pq"))
+        for location in ("in", "in/", "in/y=*", "in/*/*.pq", "in/**"):
+            entries = list_input(f"s3://markers/{location}", options, None).entries
+            assert [entry.name for entry in entries] == ["y=1/a.pq", "y=2/a.pq"]
+    finally:
+        server.stop()
