@@ -6,12 +6,14 @@ far outlier would swallow those of the ordinary groups after it.
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Floats, Ints, inline
+from microagg_dist.solver.compiled import Floats, Ints, inline, unrolled
 from microagg_dist.solver.costs import group_cost
+from microagg_dist.solver.intrinsics import select
 
 # Above any real cost, yet finite, so that sums of two floats never make a NaN.
 UNREACHABLE = 2.0**1000
 _SAME_SCALE = 1024.0
+_CLOSE = 2.0**-48
 
 
 @inline
@@ -24,7 +26,7 @@ def add(high: float, low: float, other_high: float, other_low: float) -> tuple[f
     return rounded, error - (rounded - total)
 
 
-@inline
+@unrolled
 def choose(
     paths: Floats, table: Floats, target: int, first: int, last: int, kind: int, columns: int
 ) -> int:
@@ -38,14 +40,31 @@ def choose(
         cost = group_cost(table, slot, target, kind, columns)
         # Close highs subtract exactly, so the small terms decide between them.
         better = high - best_high < (best_low + best_cost) - (low + cost)
-        best = slot if better else best
-        best_high = high if better else best_high
-        best_low = low if better else best_low
-        best_cost = cost if better else best_cost
+        best = select(better, slot, best)
+        best_high = select(better, high, best_high)
+        best_low = select(better, low, best_low)
+        best_cost = select(better, cost, best_cost)
     paths[0, np.uint64(target)], paths[1, np.uint64(target)] = add(
         best_high, best_low, best_cost, 0.0
     )
     return best
+
+
+@inline
+def choose_among_many(
+    paths: Floats, table: Floats, target: int, first: int, last: int, kind: int, columns: int
+) -> int:
+    """The same choice, but quicker: one float finds it unless the runner-up is very close."""
+    best, least, second = last, np.inf, np.inf
+    for slot in range(first, last + 1):
+        total = paths[0, np.uint64(slot)] + group_cost(table, slot, target, kind, columns)
+        best = select(total < least, slot, best)
+        higher = select(total < least, least, total)
+        second = select(higher < second, higher, second)
+        least = select(total < least, total, least)
+    if second - least > abs(least) * _CLOSE:
+        first = last = best
+    return choose(paths, table, target, first, last, kind, columns)
 
 
 @inline
@@ -68,7 +87,7 @@ def choose_by_halves(
                 low = max(low, chosen[np.uint64(target - stride)])
             if target + stride <= last:
                 high = min(high, chosen[np.uint64(target + stride)])
-            chosen[np.uint64(target)] = choose(paths, table, target, low, high, kind, 1)
+            chosen[np.uint64(target)] = choose_among_many(paths, table, target, low, high, kind, 1)
         stride //= 2
 
 
@@ -90,7 +109,7 @@ def end_of_scale(rows: Floats, anchor: int, low: int, high: int, first: int, k: 
     return 3 * k - 2
 
 
-@inline
+@unrolled
 def slide(paths: Floats, k: int) -> None:
     """Move the window on by k slots and subtract its minimum.
 
@@ -99,9 +118,9 @@ def slide(paths: Floats, k: int) -> None:
     least_high, least_low = paths[0, k], paths[1, k]
     for slot in range(k + 1, 3 * k - 1):
         high, low = paths[0, np.uint64(slot)], paths[1, np.uint64(slot)]
-        less = high - least_high < least_low - low
-        least_high = high if less else least_high
-        least_low = low if less else least_low
+        less = high < least_high
+        least_high = select(less, high, least_high)
+        least_low = select(less, low, least_low)
     for slot in range(2 * k - 1):
         source = np.uint64(slot + k)
         paths[0, np.uint64(slot)], paths[1, np.uint64(slot)] = add(

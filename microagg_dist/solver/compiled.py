@@ -39,6 +39,11 @@ def inline(function: _Function) -> _Function:
     return cast(_Function, compile_(function))
 
 
+def unrolled(function: _Function) -> _Function:
+    """A helper that is pasted into its caller before optimising, so that its loops unroll."""
+    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 def kernel(function: _Function) -> _Function:
     """A function that Python calls, with positional arguments. It is compiled on first use.
 

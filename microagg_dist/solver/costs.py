@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Floats, inline
+from microagg_dist.solver.compiled import Floats, inline, unrolled
 
 SQUARED, WEIGHTED, ABSOLUTE, RANGE, ROUND_UP, ROUND_DOWN, JOINT, JOINT_WEIGHTED = range(8)
 _KINDS = {"median": ABSOLUTE, "midrange": RANGE, "max": ROUND_UP, "min": ROUND_DOWN}
@@ -58,7 +58,7 @@ def new_table(cost: Cost, k: int) -> Floats:
     return np.zeros((SUM + cost.columns, 3 * k - 1))
 
 
-@inline
+@unrolled
 def fill_table(
     table: Floats, rows: Floats, anchor: int, low: int, high: int, k: int, kind: int, cost: Cost
 ) -> None:
@@ -66,7 +66,7 @@ def fill_table(
     weighted = kind in (WEIGHTED, JOINT_WEIGHTED)
     for column in range(cost.columns if kind >= JOINT else 1):
         centre = rows[anchor, column]
-        for step in (-1, 1):
+        for step in range(-1, 2, 2):
             total = squares = weights = 0.0
             for distance in range(2 * k - 2 if step < 0 else k):
                 offset = -1 - distance if step < 0 else distance

@@ -7,13 +7,13 @@ cut changes no bit.
 
 import numpy as np
 
-from microagg_dist.solver.block import choose, choose_by_halves, end_of_scale, restart, slide
-from microagg_dist.solver.compiled import Array, Floats, Ints, inline, kernel
+from microagg_dist.solver.block import choose, choose_among_many, choose_by_halves, end_of_scale, restart, slide
+from microagg_dist.solver.compiled import Array, Floats, Ints, kernel, unrolled
 from microagg_dist.solver.costs import JOINT, SQUARED, Cost, fill_table, joint_cost, new_table
 from microagg_dist.solver.trace import cuts_before
 
 _LARGEST_UNROLLED_K = 5
-_LARGEST_PLAIN_K = 16
+_LARGEST_PLAIN_K = 12
 
 
 def backpointer_type(k: int) -> np.dtype[np.unsignedinteger]:
@@ -25,8 +25,22 @@ def guessed_window(k: int) -> Floats:
     return np.zeros((2, 2 * k - 1))
 
 
-def block_start(bounds: Ints, position: int, k: int) -> int:
-    """The last place, at or before `position`, where a sweep can be stopped and taken up."""
+def advance(
+    rows: Floats, bounds: Ints, start: int, stop: int, k: int, cost: Cost, window: Floats
+) -> Array:
+    """The backpointers of any rows start..stop-1, which `rows` holds with 3k before and k after.
+
+    `window` is that at the start of the block that holds `start`, and is moved on likewise.
+    """
+    first, last = _block_start(bounds, start, k), _block_start(bounds, stop, k)
+    sizes = sweep(rows, bounds, first, last, k, cost, window)
+    if last < stop:
+        end = min(last + k, int(bounds[np.searchsorted(bounds, stop, "right")]))
+        sizes = np.append(sizes, sweep(rows, bounds, last, end, k, cost, window.copy()))
+    return sizes[start - first : stop - first]
+
+
+def _block_start(bounds: Ints, position: int, k: int) -> int:
     stratum = int(bounds[np.searchsorted(bounds, position, "right") - 1])
     return position - (position - stratum) % k
 
@@ -45,8 +59,8 @@ def sweep(
     bounds = bounds[np.searchsorted(bounds, start, "right") - 1 :]
     scratch = paths, new_table(cost, k), np.zeros(3 * k - 1, np.int64)
     # A tuple's length is part of its type, which makes it a constant to the compiler.
-    unrolled = k if cost.kind == SQUARED and k <= _LARGEST_UNROLLED_K else 0
-    constants = (0,) * cost.kind, (0,) * unrolled
+    known_k = k if cost.kind == SQUARED and k <= _LARGEST_UNROLLED_K else 0
+    constants = (0,) * cost.kind, (0,) * known_k
     _sweep(rows, bounds, start, stop, k, cost, constants, scratch, sizes)
     window[:] = paths[:, : 2 * k - 1]
     return sizes
@@ -103,7 +117,7 @@ def _sweep(
             restart(paths, k)
 
 
-@inline
+@unrolled
 def _solve_block(
     rows: Floats,
     anchor: int,
@@ -120,9 +134,11 @@ def _solve_block(
         columns = cost.columns if kind >= JOINT else 1
         for step in range(k):
             target = 2 * k - 1 + step
-            chosen[np.uint64(target)] = choose(
-                paths, table, target, step, step + k - 1, kind, columns
-            )
+            if k <= _LARGEST_UNROLLED_K:
+                best = choose(paths, table, target, step, step + k - 1, kind, columns)
+            else:
+                best = choose_among_many(paths, table, target, step, step + k - 1, kind, columns)
+            chosen[np.uint64(target)] = best
         return
     first = 2 * k - 1
     while first < 3 * k - 1:

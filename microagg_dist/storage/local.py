@@ -1,5 +1,6 @@
 """A store on a local or mounted disk."""
 
+import errno
 import os
 import shutil
 import stat
@@ -91,10 +92,12 @@ class LocalStore(Store):
         with disk_errors("read", self.path(name)):
             return open(self.path(name), "rb")
 
-    def write(self, name: str, *parts: bytes | memoryview) -> None:
+    def write(self, name: str, data: bytes | memoryview = b"") -> None:
+        if not data and "/" not in name:  # a marker needs no draft that a kill could leave behind
+            with disk_errors("write", self.path(name)), open(self.path(name), "wb"):
+                return
         with self.writing(name) as path, open(path, "wb") as file:
-            for part in parts:
-                file.write(part)
+            file.write(data)
 
     @contextmanager
     def writing(self, name: str) -> Iterator[str]:
@@ -132,3 +135,17 @@ class LocalStore(Store):
 
 def _entry(name: str, found: os.stat_result) -> Entry:
     return Entry(name, found.st_size, str(found.st_mtime_ns), found.st_mtime)
+
+
+def flush_to_disk(path: str) -> None:
+    """Wait until a file, or a folder's list of names, would survive a power cut."""
+    if os.name == "nt" and os.path.isdir(path):
+        return
+    descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some mounts cannot
+            raise
+    finally:
+        os.close(descriptor)

@@ -152,14 +152,13 @@ class RemoteStore(Store):
     def open(self, name: str, size: int) -> BinaryIO:
         return _RangeReader(self, name, size)  # type: ignore[return-value]
 
-    def write(self, name: str, *parts: bytes | memoryview) -> None:
-        if sum(len(part) for part in parts) <= _BLOCK_BYTES:
-            data = b"".join(parts)
-            self._try("write", name, lambda: self._put(name, self.fs.pipe_file, value=data))
+    def write(self, name: str, data: bytes | memoryview = b"") -> None:
+        if len(data) <= _BLOCK_BYTES:
+            self._try("write", name, lambda: self._put(name, self.fs.pipe_file, value=bytes(data)))
             return
         # Through an anonymous file, which has no second copy in memory and cannot be left behind.
         with self.writing(name) as path, open(path, "wb") as file:
-            file.writelines(parts)
+            file.write(data)
 
     def _put(self, name: str, send: Callable[..., Any], **arguments: Any) -> None:
         if self._kind not in _UPLOAD_OPTIONS:  # object stores have no folders to make

@@ -85,8 +85,8 @@ class Store(ABC):
         """A seekable reader that does not read ahead on an object store."""
 
     @abstractmethod
-    def write(self, name: str, *parts: bytes | memoryview) -> None:
-        """Write the parts as one file. On disk, the root must exist already."""
+    def write(self, name: str, data: bytes | memoryview = b"") -> None:
+        """Write a whole file. On disk, the root must exist already."""
 
     @abstractmethod
     def writing(self, name: str) -> AbstractContextManager[str]:

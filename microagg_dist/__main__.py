@@ -1,0 +1,3 @@
+from microagg_dist.cli import main
+
+main()

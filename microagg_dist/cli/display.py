@@ -1,0 +1,119 @@
+"""Summaries as text or JSON on stdout, and warnings on stderr."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import click
+import msgspec
+
+from microagg_dist.summary import PlanSummary, Summary, SweepSummary, Verification
+
+
+def printable(text: str) -> str:
+    """Names come from users' files, so they must not steer the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def show(outcome: Summary | SweepSummary | Verification, as_json: bool) -> None:
+    for warning in getattr(outcome, "warnings", ()):
+        click.echo(f"Warning: {printable(warning)}", err=True)
+    if as_json:
+        click.echo(msgspec.json.encode(outcome))
+        return
+    if isinstance(outcome, Verification):
+        lines = _verification(outcome)
+    else:
+        lines = _run(outcome) if isinstance(outcome, Summary) else _sweep(outcome)
+    for line in lines:
+        click.echo(printable(line))
+
+
+def show_violations(violations: list[str], as_json: bool) -> None:
+    for violation in violations:
+        click.echo(f"Violation: {printable(violation)}", err=True)
+    if as_json:
+        click.echo(msgspec.json.encode({"ok": False, "violations": violations}))
+
+
+def _run(summary: Summary) -> Iterator[str]:
+    if summary.up_to_date:
+        yield f"OUTPUT already holds this release of {summary.rows:,} rows, and was left alone."
+        return
+    yield from _detected(summary.detected)
+    if summary.dry_run and summary.plan:
+        yield from _plan(summary.rows, summary.plan)
+        return
+    resumed = f", reusing {summary.reused_tasks:,} finished tasks" if summary.reused_tasks else ""
+    yield f"Released {summary.rows:,} rows in {summary.seconds:.1f} s{resumed}."
+    rows = [
+        (
+            name,
+            f"{column.protected_rows:,}",
+            f"{column.groups:,}",
+            f"{column.smallest_group} to {column.largest_group}" if column.groups else "-",
+            f"{column.sse:.6g}",
+            f"{column.information_loss:.4g}",
+        )
+        for name, column in summary.columns.items()
+    ]
+    yield from _table(("column", "protected rows", "groups", "sizes", "SSE", "SSE/SST"), rows)
+    if summary.joint_information_loss is not None:
+        yield f"SSE/SST over the standardised columns: {summary.joint_information_loss:.4g}"
+
+
+def _plan(rows: int, plan: PlanSummary) -> Iterator[str]:
+    yield "Dry run: nothing was written."
+    yield f"Input:   {rows:,} rows in {plan.files:,} file{'s' * (plan.files != 1)}"
+    yield f"Tasks:   about {plan.tasks:,}, of up to {plan.chunk_rows:,} rows, {plan.threads} at a time"
+    yield f"Memory:  at most {_size(plan.memory_bytes)} a process, of {_size(plan.memory_budget_bytes)} allowed"
+    yield f"Scratch: about {_size(plan.scratch_bytes)}"
+
+
+def _sweep(summary: SweepSummary) -> Iterator[str]:
+    yield from _detected(summary.detected)
+    rows = [
+        (
+            name,
+            str(point.k),
+            f"{point.groups:,}",
+            f"{point.sse:.6g}",
+            f"{point.information_loss:.4g}",
+            "-" if point.gain is None else f"{point.gain:.4f}",
+        )
+        for name, points in summary.columns.items()
+        for point in points
+    ]
+    yield from _table(("column", "k", "groups", "SSE", "SSE/SST", "gain over fixed"), rows)
+
+
+def _verification(outcome: Verification) -> Iterator[str]:
+    yield f"The release is sound: {outcome.rows:,} rows in {outcome.files:,} file{'s' * (outcome.files != 1)}."
+    yield from (f"  checked: {check}" for check in outcome.checks)
+    yield from (f"  note: {note}" for note in outcome.notes)
+
+
+def _detected(detected: dict[str, Any] | None) -> Iterator[str]:
+    if detected:
+        yield "Read as CSV:"
+        yield from _outline(detected, "  ")
+
+
+def _outline(facts: dict[str, Any], indent: str) -> Iterator[str]:
+    for key, value in facts.items():
+        if isinstance(value, dict) and any(isinstance(item, dict) for item in value.values()):
+            yield f"{indent}{key}:"
+            yield from _outline(value, indent + "  ")
+        elif isinstance(value, dict):
+            yield f"{indent}{key}: " + ", ".join(f"{name} {item!r}" for name, item in value.items())
+        else:
+            yield f"{indent}{key}: {value!r}"
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for name, *figures in (header, *rows):
+        yield "  ".join([name.ljust(widths[0]), *map(str.rjust, figures, widths[1:])])
+
+
+def _size(size: int) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e10 else f"{max(size / 1e6, 1):,.0f} MB"

@@ -1,0 +1,66 @@
+"""TOML job files, and how flags and arguments combine with them."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from microagg_dist.errors import InputError
+from microagg_dist.settings import column_settings
+
+_PATH_KEYS = ("input", "output", "work_dir", "report", "scheduler", "scheduler_file")
+_VARIABLE = re.compile(r"\{([A-Za-z_]\w*)\}")
+
+
+def with_job_file(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of the file that `config` names, if any, overridden by the others given."""
+    flags = {key: value for key, value in given.items() if value is not None}
+    path, variables = flags.pop("config", None), flags.pop("var", {})
+    if path is None:
+        if variables:
+            raise InputError("--var fills the paths of a job file, so it needs --config.")
+        return flags
+    job = _read(Path(path))
+    _fill(job, flags, variables)
+    in_file = column_settings(job.get("columns"))
+    chosen = column_settings(flags["columns"]) if "columns" in flags else {}
+    columns = {
+        name: {key: value for key, value in in_file.get(name, {}).items() if key not in flags}
+        | chosen.get(name, {})
+        for name in chosen or in_file
+    }
+    if "scheduler" in flags or "scheduler_file" in flags:
+        job = {key: job[key] for key in job if key not in ("scheduler", "scheduler_file")}
+    for key, value in flags.items():
+        merge = key.endswith("storage_options") and isinstance(job.get(key), dict)
+        job[key] = job[key] | value if merge else value
+    return job | {"columns": columns}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        return tomllib.loads(re.sub(r"\r\n?", "\n", data.decode(encoding)))
+    except OSError as error:
+        raise InputError(f"Could not read the job file {path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"The job file {path} is not in UTF-8. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"The job file {path} is not valid TOML: {error}.") from None
+
+
+def _fill(job: dict[str, Any], flags: Mapping[str, Any], variables: Mapping[str, Any]) -> None:
+    paths = {key: job[key] for key in _PATH_KEYS if isinstance(job.get(key), str)}
+    for name in variables:
+        if not any(name in _VARIABLE.findall(path) for path in paths.values()):
+            raise InputError(f"--var {name} is given, but no path in the job file has {{{name}}}.")
+
+    def value(match: re.Match[str]) -> str:
+        text = str(variables.get(match[1], ""))
+        if not text:  # an unset shell variable must not aim the job at the parent folder
+            raise InputError(f"The job file has {match[0]}. Give it with --var {match[1]}=VALUE.")
+        return text
+
+    job.update({key: _VARIABLE.sub(value, path) for key, path in paths.items() if key not in flags})

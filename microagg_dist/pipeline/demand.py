@@ -1,0 +1,79 @@
+"""What a job needs of memory and scratch space, stage by stage."""
+
+import math
+from collections.abc import Sequence
+
+from microagg_dist.pipeline.executor import Executor
+from microagg_dist.pipeline.feed import Slice
+from microagg_dist.pipeline.grouping import Grouping
+from microagg_dist.pipeline.plan import Demand, Machine, Plan
+from microagg_dist.settings import Resources
+from microagg_dist.solver import path
+from microagg_dist.solver.sweep import backpointer_type
+from microagg_dist.storage.source import Source
+from microagg_dist.storage.store import is_local
+
+_RANGE_SLACK = 1.15  # ranges come from a sample
+
+
+def machine_of(executor: Executor, resources: Resources, *places: str | None) -> Machine:
+    remote_work = not is_local(resources.work_dir or "")
+    return Machine(
+        executor.memory,
+        executor.threads,
+        threads_are_fixed=executor.is_cluster or resources.workers is not None,
+        processes=executor.processes,
+        remote_store=executor.is_cluster or remote_work or not all(is_local(p or "") for p in places),
+        remote_work=remote_work,
+    )
+
+
+def demand_of(source: Source, groupings: Sequence[Grouping], ks: Sequence[int]) -> Demand:
+    """`ks` holds each grouping's largest k."""
+    writing = sum(8 * len(grouping.rules) + 2 for grouping in groupings)
+    row_bytes = max(writing, *(math.ceil(_row_bytes(g) * _RANGE_SLACK) for g in groupings))
+    task_bytes = max(_task_bytes(g, min(k, source.rows), row_bytes) for g, k in zip(groupings, ks, strict=True))
+    least_chunk = 4 * min(max(ks), max(source.rows, 1))
+    return Demand(source.rows, row_bytes, task_bytes, least_chunk, source.reader.least_budget, len(groupings))
+
+
+def _row_bytes(grouping: Grouping) -> int:
+    record, row, values = 8 * grouping.record_words, 8 * grouping.row_words, 8 * len(grouping.rules)
+    strata = 32 if grouping.has_strata else 0  # every row can be a stratum
+    rounding = 32 if any(codec.rounds for codec in grouping.codecs) else 0
+    splitting = 2 * record + 2
+    sorting = record + 25 + strata + (row if grouping.row_words > 1 else 0)
+    aggregating = row + 2 * values + 24 + max(strata, rounding)
+    touring = row + 3 * values + 24 if grouping.joint == "path" else 0
+    return max(splitting, sorting, aggregating, touring)
+
+
+def _task_bytes(grouping: Grouping, k: int, row_bytes: int) -> int:
+    columns = len(grouping.rules)
+    window = k * (24 * (columns + 8) + 4 * row_bytes)
+    if grouping.joint != "path":
+        return window
+    cells = path.cell_bytes(k, columns) + 2 * path.cell_rows(k, columns) * row_bytes
+    return window + max(cells, 32 * columns * path.SAMPLE_ROWS)
+
+
+def scratch_bytes(rows: int, groupings: Sequence[Grouping], plan: Plan) -> int:
+    """The work folder's peak if every row is protected. The groupings run one after another."""
+    routes = 1 if rows < 255 * plan.chunk_rows else 2
+    peak = left = 0
+    for grouping in groupings:
+        row, values = 8 * grouping.row_words, 8 * len(grouping.rules)
+        toured = row + 8 if grouping.joint == "path" else 0
+        strata = math.ceil(16 / grouping.rule.k) if grouping.rule.by else 0
+        solved = backpointer_type(grouping.rule.k).itemsize + toured + values
+        stays = routes + row + 4 + strata
+        peak = max(peak, left + stays + max(8 * grouping.record_words, solved))
+        left += stays + solved
+    sample = sum(8 * grouping.record_words + 8 for grouping in groupings) / plan.sample_stride
+    return math.ceil(rows * (peak + sample))
+
+
+def count_tasks(slices: Sequence[Slice], groupings: Sequence[Grouping], plan: Plan) -> int:
+    """About: two per slice and five per range for each grouping, and one write per slice."""
+    ranges = math.ceil(sum(part.rows for part in slices) / plan.chunk_rows)
+    return len(groupings) * (2 * len(slices) + 5 * ranges) + len(slices)

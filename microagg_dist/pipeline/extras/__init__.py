@@ -1,0 +1,1 @@
+"""Passes over the data that only some inputs and options need."""

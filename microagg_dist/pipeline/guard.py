@@ -1,0 +1,74 @@
+"""Keeps data values out of error texts, and lets a long task stop when its run has."""
+
+import threading
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from microagg_dist._version import build
+from microagg_dist.errors import MicroaggError, RunError
+
+_thread = threading.local()
+
+
+class Failure(NamedTuple):
+    """Returned, not raised: Dask logs a failed task with its arguments and its exception."""
+
+    kind: type[MicroaggError]
+    arguments: tuple[Any, ...]
+
+
+class Task:
+    """A call whose repr says nothing, for its arguments can hold credentials."""
+
+    def __init__(self, call: Callable[[], Any]) -> None:
+        self._call, self._build = call, build()
+
+    def __repr__(self) -> str:
+        return "<microagg task>"
+
+    def __call__(self) -> Any:
+        try:
+            if self._build != build():
+                raise RunError("A worker joined that has another version of microagg-dist.")
+            return self._call()
+        except Exception as error:
+            safe = without_values(error)
+            return Failure(type(safe), safe.args)
+
+
+def without_values(error: Exception) -> MicroaggError:
+    """Libraries quote the data in their messages, so only the type and the place are kept."""
+    if isinstance(error, MicroaggError):
+        return error
+    if isinstance(error, MemoryError):
+        return RunError("The machine ran out of memory. Give a smaller --memory.")
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if "microagg_dist" in frame.filename][-3:]
+    where = " < ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in reversed(own))
+    return RunError(
+        f"Unexpected {type(error).__name__} at {where}. Its text is withheld, as it could hold "
+        "data. Please report this as a bug."
+    )
+
+
+@contextmanager
+def only_safe_errors() -> Iterator[None]:
+    try:
+        yield
+    except MicroaggError:
+        raise
+    except Exception as error:
+        raise without_values(error) from None
+
+
+def watch(stop: threading.Event) -> None:
+    """Make `stop_if_asked` in this thread obey the event."""
+    _thread.stop = stop
+
+
+def stop_if_asked() -> None:
+    if hasattr(_thread, "stop") and _thread.stop.is_set():
+        raise RunError("The run was stopped.")

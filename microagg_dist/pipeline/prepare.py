@@ -1,0 +1,94 @@
+"""From settings to a planned job."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from microagg_dist.errors import InputError
+from microagg_dist.pipeline.demand import count_tasks, demand_of, machine_of, scratch_bytes
+from microagg_dist.pipeline.feed import slices_of
+from microagg_dist.pipeline.findings import setting_warnings
+from microagg_dist.pipeline.grouping import groupings_of
+from microagg_dist.pipeline.intake import open_input
+from microagg_dist.pipeline.plan import Demand, Plan, make_plan
+from microagg_dist.pipeline.runner import Runner
+from microagg_dist.pipeline.solve import Job
+from microagg_dist.settings import Settings
+from microagg_dist.storage.listing import Listing, list_input
+from microagg_dist.storage.partitioning import check_partition_key
+from microagg_dist.storage.store import Store, is_local, open_store
+from microagg_dist.summary import PlanSummary
+
+_CSV_IO_BYTES = 16 * 10**6
+
+
+class Prepared(NamedTuple):
+    job: Job
+    plan: PlanSummary
+    warnings: list[str]
+    detected: dict[str, Any] | None
+
+
+def list_source(settings: Settings) -> Listing:
+    options = settings.resources.storage_options | settings.resources.input_storage_options
+    return list_input(settings.input, options, settings.format)
+
+
+def report_store(settings: Settings) -> Store | None:
+    """A store whose root is the report's file."""
+    if settings.report is None:
+        return None
+    return open_store(settings.report, settings.resources.storage_options)
+
+
+def check_places(listing: Listing, work: Store, report: Store | None, output: Store | None) -> None:
+    if output is not None and listing.overlaps(output):
+        raise InputError(
+            f"OUTPUT {output.label()} is the input, contains it or lies inside it. "
+            "Name a separate folder."
+        )
+    for place, what, flag in ((work, "The work folder", "--work-dir"), (report, "The report", "--report")):
+        if place is None:
+            continue
+        if listing.holds(place) or (output is not None and output.contains(place)):
+            raise InputError(
+                f"{what}, {place.label()}, lies inside INPUT or OUTPUT. Name another with {flag}."
+            )
+
+
+def prepare(
+    runner: Runner, listing: Listing, settings: Settings, ks: Sequence[int] | None = None
+) -> Prepared:
+    """Open and check the input, and plan the chunks. A dry run writes nothing here."""
+    executor, resources = runner.executor, settings.resources
+    machine = machine_of(executor, resources, settings.input, settings.output)
+    io_bytes = 0
+    if listing.format == "csv":  # its rows must be read before they can be counted
+        reading = make_plan(Demand(0, 0, least_io=_CSV_IO_BYTES), machine)
+        executor.threads, io_bytes = reading.threads, reading.io_bytes
+    source, detected = open_input(runner, listing, settings, io_bytes, not settings.dry_run)
+    schema = source.reader.schema
+    for name in settings.partition_by:
+        check_partition_key(name, schema.field(name).type)
+    groupings = groupings_of(settings.rules, settings.joint, schema)
+    demand = demand_of(source, groupings, [max(ks or [g.rule.k]) for g in groupings])
+    # An earlier try's plan stands, so that its tasks count on a cluster of another size.
+    plan = runner.remember("plan", make_plan(demand, machine, resources.chunk_rows), Plan)
+    executor.threads = min(machine.threads, plan.threads)
+    slices = slices_of(source, plan)
+    scratch = scratch_bytes(source.rows, groupings, plan)
+    table_bytes = sum(file.size for file in source.files)
+    if listing.format == "csv":
+        scratch += sum(file.rows * file.row_bytes for file in source.files)
+    if settings.output and not is_local(settings.output):  # the release is staged in the work folder
+        scratch += table_bytes + 8 * source.rows * len(settings.rules)
+    summary = PlanSummary(
+        files=len(source.files),
+        chunk_rows=plan.chunk_rows,
+        threads=executor.threads * executor.processes,
+        tasks=count_tasks(slices, groupings, plan),
+        memory_budget_bytes=machine.memory,
+        memory_bytes=plan.memory,
+        scratch_bytes=scratch,
+    )
+    warnings = [*setting_warnings(settings, ks), *source.warnings]
+    return Prepared(Job(runner, plan, slices, groupings), summary, warnings, detected)

@@ -1,0 +1,91 @@
+"""The order of the stages that turn an input into groups."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from microagg_dist.pipeline.extras.standardise import standardise
+from microagg_dist.pipeline.extras.tour import tour
+from microagg_dist.pipeline.feed import Slice
+from microagg_dist.pipeline.grouping import Grouping, loss_scales
+from microagg_dist.pipeline.plan import Plan
+from microagg_dist.pipeline.runner import Runner
+from microagg_dist.pipeline.stages.scan import Scanned, scan
+from microagg_dist.pipeline.stages.sort import sort
+from microagg_dist.pipeline.stages.split import Pieces, split
+from microagg_dist.pipeline.stages.sweep import Problem, sweep
+from microagg_dist.pipeline.stages.trace import Loss, Partition, aggregate, trace
+
+
+class Solution(NamedTuple):
+    """One grouping at one k."""
+
+    partition: Partition
+    loss: Loss
+    reswept_rows: int
+
+
+class Solved(NamedTuple):
+    scanned: Scanned
+    pieces: Pieces
+    solutions: list[Solution]
+
+
+@dataclass(frozen=True)
+class Job:
+    """An opened and planned input."""
+
+    runner: Runner
+    plan: Plan
+    slices: list[Slice]
+    groupings: list[Grouping]
+
+    @property
+    def rows(self) -> int:
+        return sum(part.rows for part in self.slices)
+
+
+def solve(job: Job, ks: Sequence[int] | None = None) -> list[Solved]:
+    """Each grouping at its own k, with its released values; or at each of `ks`, without them."""
+    runner, plan, slices = job.runner, job.plan, job.slices
+    scans = [scan(runner, slices, grouping, plan.sample_stride) for grouping in job.groupings]
+    for scanned in scans:
+        k = max(ks or [scanned.grouping.rule.k])
+        if 0 < scanned.total.joining < k and not scanned.grouping.has_strata:
+            scanned.grouping.refuse_small_strata(1, k)
+    solved = []
+    for scanned in scans:
+        grouping, total = scanned.grouping, scanned.total
+        order = standardise(runner, slices, scanned) if grouping.joint else None
+        pieces = split(runner, slices, scanned, order, plan.chunk_rows)
+        column = sort(runner, pieces)
+        cost = grouping.cost(total.extent, total.largest_weight)
+        problems = [Problem(column, k, cost, order and order.standard) for k in ks or [grouping.rule.k]]
+        solutions = [_group(job, scanned, problem, keep_values=ks is None) for problem in problems]
+        solved.append(Solved(scanned, pieces, solutions))
+    return solved
+
+
+def _group(job: Job, scanned: Scanned, problem: Problem, keep_values: bool) -> Solution:
+    runner, grouping, k = job.runner, scanned.grouping, problem.k
+    key, path, reswept = f"{grouping.key}-k{k}", None, 0
+    if len(problem.column.rows) >= k:  # fewer rows have no group to choose
+        if problem.standard and grouping.joint == "path":
+            problem = problem._replace(column=tour(runner, key, problem, problem.standard, job.plan))
+        if grouping.rule.method == "optimal":
+            backpointers, reswept = sweep(runner, key, problem, job.plan)
+            path = trace(runner, key, backpointers, k)
+    scales = loss_scales(scanned.total.extent)
+    partition = Partition(grouping, problem.column, k, path, scales, problem.cost.weight_scale)
+    loss = aggregate(runner, key, partition, keep_values)
+    grouping.refuse_small_strata(loss.small_strata, k)
+    return Solution(partition, loss, reswept)
+
+
+def baseline(job: Job, solution: Solution) -> Loss:
+    """What groups of fixed size lose along the same order."""
+    partition = solution.partition
+    if partition.path is None:
+        return solution.loss
+    key = f"{partition.grouping.key}-k{partition.k}-fixed"
+    return aggregate(job.runner, key, replace(partition, path=None), keep_values=False)

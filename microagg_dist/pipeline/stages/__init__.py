@@ -1,0 +1,1 @@
+"""The six stages, in order: scan, split, sort, sweep, trace, write."""

@@ -1,0 +1,140 @@
+"""Stage 5: follow the path back, compute what each group releases, and undo each range's sort."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from microagg_dist.pipeline.grouping import Grouping
+from microagg_dist.pipeline.runner import Runner
+from microagg_dist.pipeline.stages.sort import Column
+from microagg_dist.pipeline.stages.sweep import Backpointers
+from microagg_dist.pipeline.tape import Tape
+from microagg_dist.solver import groups, route
+from microagg_dist.solver import trace as solver
+from microagg_dist.solver.compiled import Floats, Ints
+from microagg_dist.solver.groups import Moments
+from microagg_dist.storage.work import Work
+
+
+class Path(NamedTuple):
+    backpointers: Backpointers
+    exits: Ints  # the path's last border in each chunk
+
+
+class Groups(NamedTuple):
+    """Whole groups. Values are in the solver's unit; a suppressed row releases NaN."""
+
+    start: int  # the position of the first row
+    rows: Floats  # the original values, then any weight
+    cuts: Ints  # the groups' borders, from 0 to len(rows)
+    released: Floats  # for each row, rounded as in the release
+
+
+@dataclass(frozen=True)
+class Partition:
+    """A solved grouping, from which any task can read any groups."""
+
+    grouping: Grouping
+    column: Column
+    k: int
+    path: Path | None  # None for groups of fixed size
+    scales: list[float]  # per column, as `Moments` need them
+    weight_scale: float
+
+    def groups(self, work: Work, start: int, stop: int) -> Groups:
+        """The groups that hold the positions start..stop-1."""
+        cuts = self._cuts(work, start, stop)
+        first, end = int(cuts[0]), int(cuts[-1])
+        rows, cuts, rule = self.column.rows.read(work, first, end), cuts - first, self.grouping.rule
+        columns = len(self.grouping.rules)
+        released = groups.release(rows, cuts, self.k, rule.statistic, columns, self.weight_scale)
+        return Groups(first, rows, cuts, self.grouping.round(released))
+
+    def _cuts(self, work: Work, start: int, stop: int) -> Ints:
+        if self.path is None:
+            return solver.fixed_cuts(self.column.strata.bounds(work, start, stop), start, stop, self.k)
+        end = int(self.path.exits[np.searchsorted(self.path.exits, stop)])
+        sizes = self.path.backpointers.read(work, start, end)
+        cuts = solver.cuts_before(sizes, end - start, 0, self.k)
+        return cuts[: np.searchsorted(cuts, stop - start) + 1] + start
+
+
+class Loss(NamedTuple):
+    moments: list[Moments]  # per column
+    groups: int = 0
+    smallest: int | None = None
+    largest: int = 0
+    small_strata: int = 0
+    suppressed: int = 0
+
+    def merge(self, other: "Loss") -> "Loss":
+        return Loss(
+            list(map(Moments.merge, self.moments, other.moments)),
+            self.groups + other.groups,
+            min((size for size in (self.smallest, other.smallest) if size), default=None),
+            max(self.largest, other.largest),
+            self.small_strata + other.small_strata,
+            self.suppressed + other.suppressed,
+        )
+
+
+def trace(runner: Runner, key: str, backpointers: Backpointers, k: int) -> Path:
+    """Each chunk maps its 2k-1 possible exits to entries; composing the maps finds the path."""
+    arguments = [(backpointers, *span, k) for span in backpointers.tape.spans()[1:]]
+    behind = [0]
+    for entries in reversed(runner.map("trace", f"{key}-trace", _map_chunk, arguments)):
+        behind.append(int(np.frombuffer(entries, np.int32)[behind[-1]]))
+    return Path(backpointers, backpointers.tape.bounds[1:] - behind[::-1])
+
+
+def _map_chunk(work: Work, backpointers: Backpointers, start: int, stop: int, k: int) -> bytes:
+    return solver.entries(backpointers.read(work, start, stop), k).astype(np.int32).tobytes()
+
+
+def released_tape(partition: Partition) -> Tape:
+    """Each range's released values, in the order in which the split left its rows."""
+    columns = (len(partition.grouping.rules),)
+    return Tape(f"{partition.grouping.key}-released", partition.column.orders.bounds, "f8", columns)
+
+
+def aggregate(runner: Runner, key: str, partition: Partition, keep_values: bool) -> Loss:
+    """What the partition loses. With `keep_values`, this also writes `released_tape`."""
+    spans = enumerate(partition.column.orders.spans())
+    arguments = [(partition, index, *span, keep_values) for index, span in spans if span[0] < span[1]]
+    losses = runner.map("trace", f"{key}-groups", _aggregate_range, arguments)
+    return functools.reduce(Loss.merge, losses, Loss([Moments()] * len(partition.scales)))
+
+
+def _aggregate_range(
+    work: Work, partition: Partition, index: int, start: int, stop: int, keep_values: bool
+) -> Loss:
+    column = partition.column
+    reach = column.reach if keep_values else 0
+    found = partition.groups(work, max(start - reach, 0), min(stop + reach, len(column.rows)))
+    own = slice(start - found.start, stop - found.start)
+    loss = _measure(partition, found, own)
+    if keep_values:
+        released, order = found.released[own], column.orders.read(work, start, stop)
+        if column.origins is not None:
+            came_from = column.origins.read(work, found.start, found.start + len(found.rows)) - start
+            here = (came_from >= 0) & (came_from < stop - start)
+            released, order = found.released[here], order[came_from[here]]
+        del found
+        work.put(released_tape(partition).file(index), route.unsort(released, order))
+    return loss
+
+
+def _measure(partition: Partition, found: Groups, own: slice) -> Loss:
+    """Of the rows in `own`, and of the groups that start there."""
+    moments = [
+        groups.moments(found.rows[own], found.released[own], column, scale, partition.weight_scale)
+        for column, scale in enumerate(partition.scales)
+    ]
+    first, last = np.searchsorted(found.cuts, [own.start, own.stop])
+    sizes = np.diff(found.cuts[first : last + 1])
+    small = sizes[sizes < partition.k]
+    sizes = sizes[sizes >= partition.k] if len(small) else sizes
+    smallest, largest = (int(sizes.min()), int(sizes.max())) if len(sizes) else (None, 0)
+    return Loss(moments, len(sizes), smallest, largest, len(small), int(small.sum()))

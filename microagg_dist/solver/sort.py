@@ -1,0 +1,148 @@
+"""A stable radix sort of records by their leading words.
+
+A record is a row of 8-byte words. Its key is its first `key_words`, each compared as a float.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from microagg_dist.solver.compiled import Array, Floats, Ints, Words, inline, kernel
+from microagg_dist.solver.intrinsics import leading_zeros
+
+MAX_ROWS = 2**32 - 1
+_SIGN = np.uint64(1 << 63)
+_SMALL = 24  # rows that insertion sorts faster
+_CACHE_BITS = 13  # 2**13 rows, and their counts, stay in a core's own cache
+
+
+class Sorted(NamedTuple):
+    order: Array  # uint32: the record at each sorted position
+    keys: Floats  # the last word of the key, in sorted order
+    starts: Ints  # where each run begins whose key is equal but for its last word
+
+
+def sort_records(records: Floats, key_words: int) -> Sorted:
+    count = len(records)
+    order, keys = np.arange(count, dtype=np.uint32), np.empty(count, np.uint64)
+    spare = np.empty_like(keys), np.empty_like(order)
+    scratch = np.empty(1 << (_CACHE_BITS + 1), np.uint32), np.empty(count // 8 + 2, np.uint32)
+    bounds = np.array([0, count] if count else [0])
+    for word in range(key_words):
+        _sort_runs(records.view(np.uint64), word, bounds, (keys, order), spare, scratch)
+        if word < key_words - 1:
+            differs = np.append(True, keys[1:] != keys[:-1])
+            differs[bounds[:-1]] = True
+            bounds = np.append(np.flatnonzero(differs[:count]), count)
+    _to_floats(keys)
+    return Sorted(order, keys.view(np.float64), bounds[:-1])
+
+
+def sorted_rows(records: Floats, result: Sorted, first_word: int) -> Floats:
+    """The records' words from `first_word` on, in sorted order."""
+    if first_word == records.shape[1] - 1:  # only the key's last word, which is at hand
+        return result.keys.reshape(-1, 1)
+    rows = np.empty((len(records), records.shape[1] - first_word))
+    _gather(records, result.order, first_word, rows)
+    return rows
+
+
+@kernel
+def _gather(records: Floats, order: Array, first_word: int, rows: Floats) -> None:
+    for row in range(len(order)):
+        for word in range(rows.shape[1]):
+            rows[row, word] = records[order[row], first_word + word]
+
+
+@inline
+def ordered(word: np.uint64) -> np.uint64:
+    """A float's bits as an integer that sorts as the float does."""
+    return word ^ (np.uint64(np.int64(word) >> 63) | _SIGN)
+
+
+@kernel
+def _to_floats(keys: Words) -> None:
+    for row in range(len(keys)):
+        keys[row] ^= np.uint64(np.int64(~keys[row]) >> 63) | _SIGN
+
+
+@kernel
+def _sort_runs(
+    words: Words,
+    word: int,
+    bounds: Ints,
+    pair: tuple[Words, Array],
+    spare: tuple[Words, Array],
+    scratch: tuple[Array, Array],
+) -> None:
+    """Sort each run by one word, from its highest differing bits down."""
+    keys, order = pair
+    counts, stack = scratch
+    for row in range(len(keys)):
+        keys[row] = ordered(words[order[row], word])
+    for run in range(len(bounds) - 1):
+        stack[0], stack[1] = bounds[run], bounds[run + 1]
+        depth = 2 if bounds[run + 1] - bounds[run] > _SMALL else 0
+        while depth:
+            depth -= 2
+            start, stop = np.int64(stack[depth]), np.int64(stack[depth + 1])
+            buckets = _distribute(keys[start:stop], order[start:stop], spare, counts)
+            begin = start
+            for bucket in range(buckets):
+                end = start + counts[bucket]
+                if end - begin > _SMALL:
+                    stack[depth], stack[depth + 1] = begin, end
+                    depth += 2
+                begin = end
+        # Every row is now within a small bucket's length of its place.
+        _insert(keys[bounds[run] : bounds[run + 1]], order[bounds[run] : bounds[run + 1]])
+
+
+@inline
+def _distribute(keys: Words, order: Array, spare: tuple[Words, Array], counts: Array) -> int:
+    """One stable counting pass. Returns the number of buckets; `counts` holds their ends."""
+    least = most = keys[0]
+    descents = 0
+    for row in range(1, len(keys)):
+        key = keys[np.uint64(row)]
+        least, most = min(least, key), max(most, key)
+        descents += key < keys[np.uint64(row - 1)]
+    if descents == 0:
+        return 0
+    bits = 64 - leading_zeros(np.uint64(len(keys)))
+    if bits > _CACHE_BITS + 1:
+        bits = min(max(bits - _CACHE_BITS + 1, 6), 10)
+    shift = np.uint64(max(64 - leading_zeros(most - least) - bits, 0))
+    buckets = np.int64((most - least) >> shift) + 1
+    for bucket in range(buckets):
+        counts[bucket] = 0
+    for row in range(len(keys)):
+        counts[(keys[row] - least) >> shift] += 1
+    total = 0
+    for bucket in range(buckets):
+        counts[bucket], total = total, total + counts[bucket]
+    spare_keys, spare_order = spare
+    for row in range(len(keys)):
+        digit = (keys[row] - least) >> shift
+        place = counts[digit]
+        counts[digit] = place + 1
+        spare_keys[place], spare_order[place] = keys[row], order[row]
+    for row in range(len(keys)):
+        keys[row] = spare_keys[row]
+    for row in range(len(keys)):
+        order[row] = spare_order[row]
+    return buckets  # type: ignore[no-any-return]
+
+
+@inline
+def _insert(keys: Words, order: Array) -> None:
+    one = np.uint64(1)
+    for row in range(1, len(keys)):
+        place = np.uint64(row)
+        key = keys[place]
+        if keys[place - one] > key:
+            record = order[place]
+            while place and keys[place - one] > key:
+                keys[place], order[place] = keys[place - one], order[place - one]
+                place -= one
+            keys[place], order[place] = key, record

@@ -1,0 +1,74 @@
+"""Between Arrow arrays and NumPy, by their buffers: pyarrow's own conversions import pandas."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import DTypeLike, NDArray
+
+Flags = NDArray[np.bool_]
+
+
+def plain(array: pa.Array) -> pa.Array:
+    """The same values without a dictionary or an extension type around them."""
+    if isinstance(array, pa.ExtensionArray):
+        return plain(array.storage)
+    return plain(array.dictionary_decode()) if pa.types.is_dictionary(array.type) else array
+
+
+def plain_type(kind: pa.DataType) -> pa.DataType:
+    if isinstance(kind, pa.BaseExtensionType):
+        return plain_type(kind.storage_type)
+    return plain_type(kind.value_type) if pa.types.is_dictionary(kind) else kind
+
+
+def stored_values(array: pa.Array, dtype: DTypeLike) -> NDArray[Any]:
+    """A view of a fixed-width array's values. What lies under a null is arbitrary."""
+    kind = np.dtype(dtype)
+    if not len(array):
+        return np.empty(0, kind)
+    return np.frombuffer(array.buffers()[1], kind, len(array), array.offset * kind.itemsize)
+
+
+def bits(array: pa.Array, buffer: int) -> Flags:
+    packed = np.frombuffer(array.buffers()[buffer], np.uint8)[array.offset // 8 :]
+    skipped = array.offset % 8
+    return np.unpackbits(packed, count=skipped + len(array), bitorder="little")[skipped:].view(bool)
+
+
+def validity(array: pa.Array) -> Flags:
+    if array.null_count in (0, len(array)):
+        return np.full(len(array), not array.null_count)
+    return bits(array, 0)
+
+
+def from_values(values: NDArray[Any], kind: pa.DataType, valid: Flags | None = None) -> pa.Array:
+    bitmap = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
+    data = pa.py_buffer(np.ascontiguousarray(values).view(np.uint8))
+    return pa.Array.from_buffers(kind, len(values), [bitmap, data])
+
+
+def can_be_key(kind: pa.DataType) -> bool:
+    return not pa.types.is_nested(plain_type(kind))
+
+
+def key_bytes(array: pa.Array) -> tuple[NDArray[np.uint8], NDArray[np.int64], Flags]:
+    """Each row's value as bytes that are equal when the values are: data, offsets, validity."""
+    array = plain(array)
+    kind, valid = array.type, validity(array)
+    values: NDArray[Any]
+    if array.null_count == len(array):
+        values = np.zeros(len(array), np.uint8)
+    elif pa.types.is_boolean(kind):
+        values = bits(array, 1)
+    elif pa.types.is_floating(kind):
+        with np.errstate(invalid="ignore"):
+            values = stored_values(array, f"f{kind.byte_width}").astype(np.float64) + 0.0
+        values[np.isnan(values)] = np.nan  # one zero, and one NaN
+    elif pa.types.is_primitive(kind) or isinstance(kind, pa.FixedSizeBinaryType):
+        values = stored_values(array, f"V{kind.byte_width}")
+    else:
+        array = array.cast(pa.large_binary())
+        offsets = np.frombuffer(array.buffers()[1], np.int64, len(array) + 1, array.offset * 8)
+        return np.frombuffer(array.buffers()[2] or b"", np.uint8).copy(), offsets.copy(), valid
+    return values.view(np.uint8).copy(), np.arange(len(array) + 1) * values.itemsize, valid

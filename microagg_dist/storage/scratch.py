@@ -1,0 +1,123 @@
+"""Where the work folder lies, and how it is made and removed.
+
+It holds original values. A run uses one private subfolder of `--work-dir`, and removes only that.
+"""
+
+import hashlib
+import os
+import stat
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from microagg_dist.errors import InputError
+from microagg_dist.settings import Resources
+from microagg_dist.storage.lease import is_alive, owner_name
+from microagg_dist.storage.local import disk_errors
+from microagg_dist.storage.store import StorageError, Store, open_store
+from microagg_dist.storage.work import WORK_FORMAT
+
+_MADE_PARENT = "made-parent"
+_PASSING = "microagg-temp-"
+
+
+def work_parent(resources: Resources) -> Store:
+    if resources.work_dir is None:
+        return default_parent()
+    options = resources.storage_options | resources.work_storage_options
+    parent = open_store(resources.work_dir, options)
+    if parent.is_local and parent.stat(""):
+        raise InputError(f"--work-dir {parent.label()} is a file. Name a folder.")
+    return parent
+
+
+def default_parent() -> Store:
+    """/var/tmp rather than /tmp, which is often in memory and emptied by a restart."""
+    chosen = any(name in os.environ for name in ("TMPDIR", "TEMP", "TMP"))
+    on_disk = not chosen and os.access("/var/tmp", os.W_OK)
+    return open_store("/var/tmp" if on_disk else tempfile.gettempdir())
+
+
+class Scratch:
+    """A run's own subfolder of the work folder."""
+
+    def __init__(self, parent: Store, name: str) -> None:
+        self._parent = parent
+        self.store = parent.child(name)
+
+    @classmethod
+    def for_output(cls, parent: Store, output: Store) -> "Scratch":
+        """The same for each run aimed at this OUTPUT, whose lock therefore guards it too."""
+        user = os.getuid() if parent.is_local and hasattr(os, "getuid") else ""
+        digest = hashlib.sha256(os.fsencode(f"{user}:{output.identity}")).hexdigest()
+        return cls(parent, f"microagg-{digest[:16]}")
+
+    def exists(self) -> bool:
+        return os.path.lexists(self.store.root) if self.store.is_local else bool(self.store.entries())
+
+    def open(self, fingerprint: str) -> Store:
+        """The folder for this very job. What other jobs left is deleted."""
+        name = f"v{WORK_FORMAT}-{fingerprint}"
+        if self.store.is_local:
+            self._make_private()
+            with disk_errors("list", self.store.root):
+                others = set(os.listdir(self.store.root)) - {name, _MADE_PARENT}
+        else:
+            others = {entry.name.partition("/")[0] for entry in self.store.entries()} - {name}
+        for other in others:
+            self.store.child(other).clear()
+        folder = self.store.child(name)
+        folder.create()
+        return folder
+
+    def _make_private(self) -> None:
+        made_parent = not os.path.isdir(self._parent.root)
+        self._parent.create()
+        self.store.create()
+        if not _is_private(self.store.root):
+            raise InputError(
+                f"The work folder {self.store.root} is not private to this user. "
+                "Delete it, or name another with --work-dir."
+            )
+        if made_parent:
+            self.store.write(_MADE_PARENT)
+
+    def remove(self) -> None:
+        if not self.store.is_local:
+            self.store.clear()
+        elif _is_private(self.store.root):
+            made_parent = self.store.stat(_MADE_PARENT)
+            self.store.clear()
+            if made_parent:
+                with suppress(OSError):
+                    os.rmdir(self._parent.root)
+
+
+@contextmanager
+def passing_scratch(parent: Store) -> Iterator[Store]:
+    """A work folder for a job that does not resume. Those of dead runs here are removed first."""
+    if parent.is_local:
+        names = set(os.listdir(parent.root)) if os.path.isdir(parent.root) else set()
+    else:
+        names = {entry.name.partition("/")[0] for entry in parent.entries()}
+    for name in names:
+        if name.startswith(_PASSING) and is_alive(name.removeprefix(_PASSING)) is False:
+            with suppress(StorageError):  # another run may be removing it too
+                Scratch(parent, name).remove()
+    with owner_name() as owner:
+        scratch = Scratch(parent, _PASSING + owner)
+        try:
+            yield scratch.open("temp")
+        finally:
+            scratch.remove()
+
+
+def _is_private(path: str) -> bool:
+    """A shared /var/tmp lets anyone plant a folder or a link under a name that we would use."""
+    try:
+        found = os.lstat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    if not hasattr(os, "getuid"):
+        return stat.S_ISDIR(found.st_mode)
+    return stat.S_ISDIR(found.st_mode) and found.st_uid == os.geteuid() and not found.st_mode & 0o77

@@ -1,0 +1,111 @@
+"""The work folder, as a task sees it: arrays in files, and a receipt for each finished task."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from microagg_dist.storage.local import flush_to_disk
+from microagg_dist.storage.store import MissingFileError, Store
+
+WORK_FORMAT = 1
+_CHECK_BYTES = 8 << 20
+
+
+class Written(NamedTuple):
+    name: str
+    size: int
+    checksum: int | None  # None where the file is known to be on stable storage
+
+
+class Receipt(NamedTuple):
+    """Written last, so a task that has one has finished."""
+
+    result: bytes
+    files: list[Written]
+
+
+class Piece(NamedTuple):
+    """Some rows of an array in a file."""
+
+    name: str
+    start: int
+    rows: int
+
+
+class Work:
+    """One task's access to the work folder. It notes what the task writes."""
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.written: list[Written] = []
+        self._loaded: dict[str, NDArray[Any]] = {}
+
+    def put(self, name: str, array: NDArray[Any]) -> None:
+        data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        self.store.write(name, data.data)
+        # Scratch is not flushed, which is slow. After a power cut, this tells what was lost.
+        checksum = _checksum(data) if self.store.is_local else None
+        self.written.append(Written(name, len(data), checksum))
+
+    @contextmanager
+    def writing(self, name: str) -> Iterator[str]:
+        with self.store.writing(name) as path:
+            yield path
+            size = os.path.getsize(path)
+            if self.store.is_local:
+                flush_to_disk(path)
+        self.written.append(Written(name, size, None))
+
+    def load(self, name: str, dtype: DTypeLike) -> NDArray[Any]:
+        """A whole, small array."""
+        return np.frombuffer(self.store.read(name), dtype).copy()
+
+    def load_once(self, name: str, dtype: DTypeLike) -> NDArray[Any]:
+        if name not in self._loaded:
+            self._loaded[name] = self.load(name, dtype)
+        return self._loaded[name]
+
+    def gather(self, pieces: Sequence[Piece], dtype: DTypeLike, *shape: int) -> NDArray[Any]:
+        """The pieces, one after another. `shape` is that of one row."""
+        pieces = [piece for piece in pieces if piece.rows]
+        ends = np.cumsum([0, *(piece.rows for piece in pieces)]).tolist()
+        rows = np.empty((ends[-1], *shape), dtype)
+        data, row_bytes = rows.reshape(-1).view(np.uint8).data, rows[:1].nbytes
+
+        def fetch(index: int) -> None:
+            target = data[ends[index] * row_bytes : ends[index + 1] * row_bytes]
+            self.store.read_into(pieces[index].name, pieces[index].start * row_bytes, target)
+
+        self.store.each(fetch, range(len(pieces)))
+        return rows
+
+    def sign(self, name: str, result: bytes) -> None:
+        self.store.write(name, msgspec.msgpack.encode(Receipt(result, self.written)))
+
+    def receipt(self, name: str) -> Receipt | None:
+        try:
+            return msgspec.msgpack.decode(self.store.read(name), type=Receipt)
+        except (MissingFileError, msgspec.DecodeError):
+            return None
+
+    def is_intact(self, file: Written) -> bool:
+        entry = self.store.stat(file.name)
+        if entry is None or entry.size != file.size:
+            return False
+        if file.checksum is None:
+            return True
+        blocks = (
+            self.gather([Piece(file.name, start, min(_CHECK_BYTES, file.size - start))], np.uint8)
+            for start in range(0, file.size, _CHECK_BYTES)
+        )
+        return sum(map(_checksum, blocks)) % 2**64 == file.checksum
+
+
+def _checksum(data: NDArray[np.uint8]) -> int:
+    whole = len(data) // 8 * 8
+    return (int(data[:whole].view(np.uint64).sum()) + int(data[whole:].sum())) % 2**64

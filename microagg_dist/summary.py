@@ -1,0 +1,95 @@
+"""What a job reports when it ends."""
+
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+
+class _Report(Struct, frozen=True, kw_only=True):
+    def to_dict(self) -> dict[str, Any]:
+        """The same as plain dicts and lists, as `--json` prints it."""
+        plain: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(self))
+        return plain
+
+
+class ColumnSummary(_Report, frozen=True, kw_only=True):
+    """One protected column. The figures are None where nothing was computed.
+
+    `sse` compares the released values with the originals, after any rounding. Both it and `sst`
+    are weighted if weights were given, and cover the protected rows alone.
+    """
+
+    protected_rows: int | None = None
+    suppressed_rows: int | None = None
+    groups: int | None = None
+    smallest_group: int | None = None
+    largest_group: int | None = None
+    sse: float | None = None
+    sst: float | None = None
+    information_loss: float | None = None
+
+
+class PlanSummary(_Report, frozen=True, kw_only=True):
+    """How a job is divided, and upper estimates of the room that it takes."""
+
+    files: int
+    chunk_rows: int
+    threads: int
+    tasks: int
+    memory_budget_bytes: int
+    memory_bytes: int
+    scratch_bytes: int
+
+
+class Summary(_Report, frozen=True, kw_only=True):
+    """The outcome of `run`. `detected` says how CSV input was read."""
+
+    rows: int
+    seconds: float = 0.0
+    stages: dict[str, float] = {}
+    reused_tasks: int = 0
+    reswept_rows: int = 0
+    up_to_date: bool = False
+    dry_run: bool = False
+    warnings: list[str] = []
+    columns: dict[str, ColumnSummary] = {}
+    joint_information_loss: float | None = None
+    plan: PlanSummary | None = None
+    detected: dict[str, Any] | None = None
+
+
+class SweepPoint(_Report, frozen=True, kw_only=True):
+    """One column at one k. `gain` is the SSE of fixed-size groups divided by `sse`."""
+
+    k: int
+    protected_rows: int
+    suppressed_rows: int
+    groups: int
+    sse: float
+    sst: float
+    information_loss: float
+    fixed_sse: float
+    gain: float | None
+
+
+class SweepSummary(_Report, frozen=True, kw_only=True):
+    """The outcome of `microagg sweep`: for each column, one point per k."""
+
+    rows: int
+    seconds: float = 0.0
+    stages: dict[str, float] = {}
+    warnings: list[str] = []
+    columns: dict[str, list[SweepPoint]] = {}
+    detected: dict[str, Any] | None = None
+
+
+class Verification(_Report, frozen=True, kw_only=True):
+    """The outcome of a `verify` that found nothing wrong. `notes` says what it could not check."""
+
+    ok: bool = True
+    rows: int
+    files: int
+    checks: list[str]
+    notes: list[str] = []
+    seconds: float = 0.0
