@@ -100,7 +100,9 @@ def optimal_groups(values: Any, k: int = 3) -> "NDArray[np.int64]":
     from microagg_dist.pipeline.in_memory import group_numbers
 
     if frames.is_table(values):
-        raise InputError("optimal_groups takes one column of values. For a table, use microaggregate.")
+        raise InputError(
+            "optimal_groups takes one column of values. For a table, use microaggregate."
+        )
     batch, [grouping] = _table(values, None, None, None, {"k": k})
     return group_numbers(batch, grouping)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from microagg_dist.errors import InputError
-from microagg_dist.storage.arrays import from_values, stored_values
+from microagg_dist.storage.values.arrays import from_values, stored_values
 
 
 def is_pandas(values: Any, kind: str) -> bool:
@@ -56,7 +56,12 @@ def column_of(values: Any, what: str) -> pa.Array:
         return values
     if isinstance(values, str | bytes | Mapping | set) or not hasattr(values, "__len__"):
         raise InputError(f"{what} must be a list or an array, with one item per row.")
-    if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "fiu" and values.dtype.itemsize <= 8:
+    if (
+        type(values) is np.ndarray
+        and values.ndim == 1
+        and values.dtype.kind in "fiu"
+        and values.dtype.itemsize <= 8
+    ):
         native = values.astype(values.dtype.newbyteorder("="), copy=False)
         return from_values(native, pa.from_numpy_dtype(native.dtype))
     try:

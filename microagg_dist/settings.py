@@ -302,6 +302,6 @@ def _convert(given: dict[str, Any], record: type[_Record]) -> _Record:
         key = re.split(r"\W", path)[0]
         if problem.startswith("Invalid enum"):
             kind = msgspec.inspect.type_info(record.__annotations__[key])
-            choices = getattr(kind, "types", [kind])[0].values  # type: ignore[union-attr]
+            choices = getattr(kind, "types", [kind])[0].values
             problem = f"Expected one of {', '.join(choices)}"
         raise InputError(f"The setting {key} is wrong. {problem}.") from None

@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -12,4 +13,13 @@ def shared_data():
     folder = Path(__file__).resolve().parents[2] / "shared" / "data"
     if not folder.is_dir():
         pytest.skip("the public test data is not beside this checkout, in ../shared/data")
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def default_work_parent(tmp_path_factory, monkeypatch):
+    """Each test has an empty temporary folder of its own, where the default work folder goes."""
+    folder = tmp_path_factory.mktemp("temp")
+    monkeypatch.setenv("TMPDIR", str(folder))
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
     return folder

@@ -7,8 +7,8 @@ import fsspec
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from microagg_dist.storage.listing import list_input
-from microagg_dist.storage.source import open_source
+from microagg_dist.storage.source.listing import list_input
+from microagg_dist.storage.source.table import open_source
 
 BUDGET = 24 << 20
 

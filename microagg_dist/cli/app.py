@@ -11,7 +11,7 @@ from microagg_dist._version import __version__
 from microagg_dist.cli import display, options
 from microagg_dist.cli.progress import show_progress
 from microagg_dist.errors import InputError, MicroaggError, VerificationError
-from microagg_dist.storage.secrets import public_url
+from microagg_dist.storage.stores.secrets import public_url
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -23,7 +23,9 @@ def microagg() -> None:
 @microagg.command()
 @click.argument("input", required=False)
 @click.argument("output", required=False)
-@options.with_options(options.COLUMNS, options.K, *options.STATISTICAL, *options.RELEASE, options.REPORT)
+@options.with_options(
+    options.COLUMNS, options.K, *options.STATISTICAL, *options.RELEASE, options.REPORT
+)
 @options.with_options(*options.RESOURCES, *options.CSV, *options.DISPLAY)
 def run(**flags: Any) -> None:
     """Write a release of INPUT to the folder OUTPUT.
@@ -69,7 +71,9 @@ def sweep(ks: str | None, **flags: Any) -> None:
     try:
         sizes = [int(text) for text in ("3,5,10" if ks is None else ks).split(",")]
     except ValueError:
-        raise InputError("-k takes whole numbers with commas between them, such as 3,5,10.") from None
+        raise InputError(
+            "-k takes whole numbers with commas between them, such as 3,5,10."
+        ) from None
     settings = options.given(flags)
     as_json, quiet = commands.pop_display(settings)
     with show_progress(quiet) as progress:

@@ -12,10 +12,17 @@ from microagg_dist import commands
 from microagg_dist.cli import display
 from microagg_dist.cli.progress import show_progress
 from microagg_dist.errors import InputError
-from microagg_dist.storage.local import disk_errors
+from microagg_dist.storage.stores.local import disk_errors
 
 _ROWS = 200_000
-_REGIONS = {"Capital": 1.25, "Coast": 1.05, "East": 0.9, "Highlands": 0.8, "North": 0.95, "West": 1.0}
+_REGIONS = {
+    "Capital": 1.25,
+    "Coast": 1.05,
+    "East": 0.9,
+    "Highlands": 0.8,
+    "North": 0.95,
+    "West": 1.0,
+}
 _SHARES = (0.30, 0.22, 0.17, 0.02, 0.11, 0.18)
 _MARK = {b"microagg-demo": b"synthetic"}
 
@@ -23,12 +30,16 @@ _MARK = {b"microagg-demo": b"synthetic"}
 def run_demo(folder: str) -> None:
     if "://" in folder:
         raise InputError("The demo's FOLDER must be on the local disk.")
-    register, release, report = (str(Path(folder, name)) for name in ("register.parquet", "release", "report.html"))
+    register, release, report = (
+        str(Path(folder, name)) for name in ("register.parquet", "release", "report.html")
+    )
     _make_register(Path(register), Path(report))
     click.echo(f"Made {register}: {_ROWS:,} synthetic people, with their region, age and income.")
     click.echo("Releasing income in groups of at least 5 within each region; zero stays zero:\n")
     flags = "-c income -k 5 --by region --keep 0 --drop person_id --partition-by region --overwrite"
-    click.echo(f"  microagg run {shlex.join([register, release])} {flags} --report {shlex.quote(report)}\n")
+    click.echo(
+        f"  microagg run {shlex.join([register, release])} {flags} --report {shlex.quote(report)}\n"
+    )
     click.echo("(The first run after installing also compiles the kernels.)")
     settings = {"input": register, "output": release, "report": report, "overwrite": True}
     with show_progress(quiet=False) as progress:
@@ -41,17 +52,26 @@ def run_demo(folder: str) -> None:
     display.show(summary, as_json=False)
     click.echo(f"\n  microagg verify {shlex.quote(release)} --original {shlex.quote(register)}\n")
     display.show(commands.verify(release, register, {}, None), as_json=False)
-    click.echo(f"\nThe release is in {release}. Open {report} to see what it cost, and what risk remains.")
+    click.echo(
+        f"\nThe release is in {release}. Open {report} to see what it cost, and what risk remains."
+    )
 
 
 def _make_register(path: Path, report: Path) -> None:
     if (path.exists() or report.exists()) and not _is_ours(path):
-        raise InputError(f"{path.parent} has files that the demo would replace. Name another folder.")
+        raise InputError(
+            f"{path.parent} has files that the demo would replace. Name another folder."
+        )
     random = np.random.default_rng(2003)
     region = random.choice(len(_REGIONS), _ROWS, p=_SHARES)
     age = np.rint(random.triangular(16, 38, 95, _ROWS)).astype(np.int16)
     career = np.exp(-(((age - 48) / 35) ** 2))
-    income = 36_000 * career * np.array(list(_REGIONS.values()))[region] * random.lognormal(0, 0.55, _ROWS)
+    income = (
+        36_000
+        * career
+        * np.array(list(_REGIONS.values()))[region]
+        * random.lognormal(0, 0.55, _ROWS)
+    )
     income *= np.where(random.random(_ROWS) < 0.02, 1 + random.pareto(2.2, _ROWS) * 2, 1)
     income[random.random(_ROWS) < np.where(age < 22, 0.5, 0.06)] = 0
     columns = {

@@ -63,9 +63,11 @@ def _run(summary: Summary) -> Iterator[str]:
 
 def _plan(rows: int, plan: PlanSummary) -> Iterator[str]:
     yield "Dry run: nothing was written."
-    yield f"Input:   {rows:,} rows in {plan.files:,} file{'s' * (plan.files != 1)}"
-    yield f"Tasks:   about {plan.tasks:,}, of up to {plan.chunk_rows:,} rows, {plan.threads} at a time"
-    yield f"Memory:  at most {_size(plan.memory_bytes)} a process, of {_size(plan.memory_budget_bytes)} allowed"
+    yield f"Input:   {rows:,} rows in {_files(plan.files)}"
+    yield f"Tasks:   about {plan.tasks:,}, of up to {plan.chunk_rows:,} rows"
+    yield f"Threads: {plan.threads}"
+    peak, budget = _size(plan.memory_bytes), _size(plan.memory_budget_bytes)
+    yield f"Memory:  at most {peak} a process, of {budget} allowed"
     yield f"Scratch: about {_size(plan.scratch_bytes)}"
 
 
@@ -87,7 +89,7 @@ def _sweep(summary: SweepSummary) -> Iterator[str]:
 
 
 def _verification(outcome: Verification) -> Iterator[str]:
-    yield f"The release is sound: {outcome.rows:,} rows in {outcome.files:,} file{'s' * (outcome.files != 1)}."
+    yield f"The release is sound: {outcome.rows:,} rows in {_files(outcome.files)}."
     yield from (f"  checked: {check}" for check in outcome.checks)
     yield from (f"  note: {note}" for note in outcome.notes)
 
@@ -113,6 +115,10 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     for name, *figures in (header, *rows):
         yield "  ".join([name.ljust(widths[0]), *map(str.rjust, figures, widths[1:])])
+
+
+def _files(count: int) -> str:
+    return "1 file" if count == 1 else f"{count:,} files"
 
 
 def _size(size: int) -> str:

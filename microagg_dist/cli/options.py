@@ -41,7 +41,9 @@ def _pairs(*names: str, help: str, typed: bool = True) -> Option:
         pairs = (text.split("=", 1) for text in texts)
         return {key: _typed(key, value) if typed else value for key, value in pairs} or None
 
-    return click.option(*names, metavar="KEY=VALUE", multiple=True, callback=parse, help=f"{help} Repeatable.")
+    return click.option(
+        *names, metavar="KEY=VALUE", multiple=True, callback=parse, help=f"{help} Repeatable."
+    )
 
 
 def _typed(key: str, text: str) -> Any:
@@ -50,7 +52,9 @@ def _typed(key: str, text: str) -> Any:
         return text == "True"
     with suppress(ValueError):
         value = json.loads(text)
-        is_credential = any(word in key for word in ("key", "secret", "token", "pass", "user", "name", "id"))
+        is_credential = any(
+            word in key for word in ("key", "secret", "token", "pass", "user", "name", "id")
+        )
         return text if is_credential and type(value) in (int, float) else value
     return text
 
@@ -60,12 +64,18 @@ K = _value("-k", metavar="K", type=int, help="Least group size. [default: 3]")
 KS = _value("-k", "ks", metavar="K,K,...", help="The group sizes to compare. [default: 3,5,10]")
 STATISTICAL = [
     _list("--by", metavar="NAME", help="Stratum column: no group crosses strata."),
-    _choice("--small-strata", "error|suppress", "For a stratum of 1 to k-1 values: stop, or release null. [default: error]"),
+    _choice(
+        "--small-strata",
+        "error|suppress",
+        "For a stratum of 1 to k-1 values: stop, or release null. [default: error]",
+    ),
     _value("--weight", metavar="NAME", help="Sampling weight: weighted means and weighted SSE."),
     _list("--keep", metavar="VALUE", help="Leave this value as it is."),
     _value("--above", metavar="X", help="Protect only values strictly above X."),
     _value("--below", metavar="X", help="Protect only values strictly below X."),
-    _choice("--statistic", "mean|median|midrange|max|min", "What a group releases. [default: mean]"),
+    _choice(
+        "--statistic", "mean|median|midrange|max|min", "What a group releases. [default: mean]"
+    ),
     _choice("--method", "optimal|fixed", "fixed is the baseline: groups of k. [default: optimal]"),
     _choice("--joint", "zsum|pca|path", "One grouping for all the protected columns."),
     _value("--decimals", metavar="N", type=int, help="Round released values, half to even."),
@@ -83,7 +93,11 @@ RELEASE = [
 REPORT = _value("--report", metavar="FILE", help="Write an HTML report, for the data's holder.")
 ORIGINAL = _value("--original", metavar="INPUT", help="Compare with the release's input too.")
 RESOURCES = [
-    _value("--memory", metavar="SIZE", help="Peak memory of one process, such as 1GB. [default: half the machine's]"),
+    _value(
+        "--memory",
+        metavar="SIZE",
+        help="Peak memory of one process, such as 1GB. [default: half the machine's]",
+    ),
     _value("--workers", metavar="N", type=int, help="Local threads. [default: the usable cores]"),
     _value("--chunk-rows", metavar="N", type=int, help="Rows per task. [default: from --memory]"),
     _value("--work-dir", metavar="PATH", help="Scratch space. It holds original values."),

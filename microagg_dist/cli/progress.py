@@ -36,7 +36,12 @@ def _bars() -> Iterator[Progress]:
     from rich import progress as rich
     from rich.console import Console
 
-    columns = "{task.description:<12}", rich.BarColumn(), rich.MofNCompleteColumn(), rich.TimeElapsedColumn()
+    columns = (
+        "{task.description:<12}",
+        rich.BarColumn(),
+        rich.MofNCompleteColumn(),
+        rich.TimeElapsedColumn(),
+    )
     bars: dict[str, rich.TaskID] = {}
     with rich.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as live:
 

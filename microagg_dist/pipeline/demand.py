@@ -10,8 +10,8 @@ from microagg_dist.pipeline.plan import Demand, Machine, Plan
 from microagg_dist.settings import Resources
 from microagg_dist.solver import path
 from microagg_dist.solver.sweep import backpointer_type
-from microagg_dist.storage.source import Source
-from microagg_dist.storage.store import is_local
+from microagg_dist.storage.source.table import Source
+from microagg_dist.storage.stores.store import is_local
 
 _RANGE_SLACK = 1.15  # ranges come from a sample
 
@@ -23,7 +23,9 @@ def machine_of(executor: Executor, resources: Resources, *places: str | None) ->
         executor.threads,
         threads_are_fixed=executor.is_cluster or resources.workers is not None,
         processes=executor.processes,
-        remote_store=executor.is_cluster or remote_work or not all(is_local(p or "") for p in places),
+        remote_store=executor.is_cluster
+        or remote_work
+        or not all(is_local(p or "") for p in places),
         remote_work=remote_work,
     )
 
@@ -32,9 +34,13 @@ def demand_of(source: Source, groupings: Sequence[Grouping], ks: Sequence[int]) 
     """`ks` holds each grouping's largest k."""
     writing = sum(8 * len(grouping.rules) + 2 for grouping in groupings)
     row_bytes = max(writing, *(math.ceil(_row_bytes(g) * _RANGE_SLACK) for g in groupings))
-    task_bytes = max(_task_bytes(g, min(k, source.rows), row_bytes) for g, k in zip(groupings, ks, strict=True))
+    task_bytes = max(
+        _task_bytes(g, min(k, source.rows), row_bytes) for g, k in zip(groupings, ks, strict=True)
+    )
     least_chunk = 4 * min(max(ks), max(source.rows, 1))
-    return Demand(source.rows, row_bytes, task_bytes, least_chunk, source.reader.least_budget, len(groupings))
+    return Demand(
+        source.rows, row_bytes, task_bytes, least_chunk, source.reader.least_budget, len(groupings)
+    )
 
 
 def _row_bytes(grouping: Grouping) -> int:

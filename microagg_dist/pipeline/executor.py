@@ -21,7 +21,7 @@ from microagg_dist._version import build
 from microagg_dist.errors import InputError, RunError
 from microagg_dist.pipeline.guard import Failure, Task, watch
 from microagg_dist.settings import Resources
-from microagg_dist.storage.secrets import public_url
+from microagg_dist.storage.stores.secrets import public_url
 
 WORKER_WAIT_SECONDS = 600.0
 _LOCAL_SHARE = 0.5
@@ -94,7 +94,9 @@ def _machine_memory() -> int:
             for folder in (group, *group.parents):
                 for pattern in ("{}/memory.max", "/memory{}/memory.limit_in_bytes"):
                     with suppress(OSError, ValueError):
-                        limits.append(int(Path("/sys/fs/cgroup" + pattern.format(folder)).read_text()))
+                        limits.append(
+                            int(Path("/sys/fs/cgroup" + pattern.format(folder)).read_text())
+                        )
     return min(limits)
 
 
@@ -220,7 +222,9 @@ def _cluster_errors() -> Iterator[None]:
 
 def _check_cluster_settings(resources: Resources) -> None:
     if resources.workers:
-        raise InputError("--workers sets local threads, but this run is on a cluster. Leave it out.")
+        raise InputError(
+            "--workers sets local threads, but this run is on a cluster. Leave it out."
+        )
     if not resources.work_dir:
         raise InputError("A cluster run needs --work-dir: a folder or URL that all workers see.")
 
@@ -241,7 +245,9 @@ def _connect(resources: Resources) -> Any:
     file = resources.scheduler_file
     where = public_url(resources.scheduler or f"the address in {file}")
     # The client would wait for a missing scheduler file without end.
-    deadline = time.monotonic() + parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    deadline = time.monotonic() + parse_timedelta(
+        dask.config.get("distributed.comm.timeouts.connect")
+    )
     while file and not Path(file).is_file():
         if time.monotonic() > deadline:
             raise InputError(f"The scheduler file {file} does not exist.")

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from microagg_dist.pipeline.guard import stop_if_asked
 from microagg_dist.pipeline.plan import Plan, even_bounds, plan_slices
-from microagg_dist.storage.source import Reader, Segment, Source
+from microagg_dist.storage.source.table import Reader, Segment, Source
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,8 @@ def slices_of(source: Source, plan: Plan) -> list[Slice]:
     for index, spans in enumerate(layout):
         segments = tuple(files[s.file].segment(s.first_group, s.stop_group) for s in spans)
         bounds = even_bounds(sum(segment.rows for segment in segments), plan.chunk_rows)
-        slices.append(Slice(index, start, segments, chunk, tuple(bounds), source.reader, plan.io_bytes))
+        slices.append(
+            Slice(index, start, segments, chunk, tuple(bounds), source.reader, plan.io_bytes)
+        )
         start, chunk = start + bounds[-1], chunk + len(bounds) - 1
     return slices

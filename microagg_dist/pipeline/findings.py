@@ -19,7 +19,9 @@ _REVEALS = {
 
 def column_summaries(partition: Partition, loss: Loss) -> dict[str, ColumnSummary]:
     summaries = {}
-    for codec, scale, moments in zip(partition.grouping.codecs, partition.scales, loss.moments, strict=True):
+    for codec, scale, moments in zip(
+        partition.grouping.codecs, partition.scales, loss.moments, strict=True
+    ):
         summaries[codec.name] = ColumnSummary(
             protected_rows=moments.rows,
             suppressed_rows=loss.suppressed,
@@ -58,7 +60,7 @@ def setting_warnings(settings: Settings, ks: Sequence[int] | None = None) -> Ite
 
 
 def twin_warnings(twins: Twins) -> Iterator[str]:
-    for other, name in twins.index:
+    for other, name in twins.indexes:
         yield f"The pandas index {other!r} repeats {name!r}, so it is left out of the release."
     for other, name in twins.others:
         yield (
@@ -87,10 +89,12 @@ def data_warnings(job: Job, solved: Solved) -> Iterator[str]:
         )
     for text, count in zip(grouping.rule.keep, total.kept, strict=True):
         if not count:
-            yield f"{grouping.label}: the kept value {text} never occurs. Is it spelt as in the data?"
+            yield f"{grouping.label}: the kept value {text} never occurs. Check its spelling."
     if total.joining < job.rows:
         labels = ["null", "NaN", *(f"the kept value {text}" for text in grouping.rule.keep)]
-        rare = tally.rare_values(job.runner, job.slices, solved.scanned, partition.k, job.plan.chunk_rows)
+        rare = tally.rare_values(
+            job.runner, job.slices, solved.scanned, partition.k, job.plan.chunk_rows
+        )
         for kind, strata in sorted(rare.items()):
             where = f" in {strata:,} of the strata" if grouping.rule.by else ""
             yield (

@@ -18,9 +18,9 @@ from microagg_dist.solver import hashing
 from microagg_dist.solver.compiled import Floats, Words
 from microagg_dist.solver.costs import Cost, cost_of, joint_cost, scale_to
 from microagg_dist.solver.standardise import Extent
-from microagg_dist.storage.arrays import Flags, can_be_key, key_bytes, validity
-from microagg_dist.storage.codec import Codec, is_number
-from microagg_dist.storage.selection import Selection
+from microagg_dist.storage.values.arrays import Flags, can_be_key, key_bytes, validity
+from microagg_dist.storage.values.codec import Codec, is_number
+from microagg_dist.storage.values.selection import Selection
 
 LARGEST_VALUE = math.sqrt(sys.float_info.max)
 
@@ -33,12 +33,14 @@ class Decoded(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Decoded":
         weights = None if self.weights is None else self.weights[rows]
-        return Decoded(self.values[rows], weights, None if self.names is None else self.names[rows], [])
+        return Decoded(
+            self.values[rows], weights, None if self.names is None else self.names[rows], []
+        )
 
     def joins(self) -> Flags:
         """The rows that join a group."""
         missing = np.isnan(self.values)
-        return ~(missing[:, 0] if missing.shape[1] == 1 else missing.all(axis=1))
+        return ~np.asarray(missing[:, 0] if missing.shape[1] == 1 else missing.all(axis=1))
 
 
 class Grouping:

@@ -15,7 +15,7 @@ from microagg_dist.solver.sort import MAX_ROWS, sort_records, sorted_rows
 from microagg_dist.solver.standardise import Extent, Standard, product_sums, standard_of
 from microagg_dist.solver.sweep import optimal_cuts
 from microagg_dist.solver.trace import fixed_cuts
-from microagg_dist.storage.arrays import Flags
+from microagg_dist.storage.values.arrays import Flags
 
 
 class _Grouped(NamedTuple):
@@ -38,7 +38,9 @@ class _Grouped(NamedTuple):
 def released_columns(batch: pa.RecordBatch, grouping: Grouping) -> list[pa.Array]:
     found, rule = _group(batch, grouping), grouping.rule
     columns = len(grouping.rules)
-    released = groups.release(found.rows, found.cuts, rule.k, rule.statistic, columns, found.weight_scale)
+    released = groups.release(
+        found.rows, found.cuts, rule.k, rule.statistic, columns, found.weight_scale
+    )
     released = found.spread(grouping.round(released), np.nan)
     alone = None if found.joins is None else ~found.joins
     return [
@@ -95,6 +97,8 @@ def _add_joint_keys(records: Floats, grouping: Grouping, extent: Extent) -> Stan
     values, tree = grouping.values_of(records), None
     standard = standard_of(product_sums(values, extent), extent, str(grouping.joint))
     if grouping.joint == "path":
-        tree = joint.tree_of(values[sample_rows(0, len(values), joint.tree_stride(len(values)))], standard)
+        tree = joint.tree_of(
+            values[sample_rows(0, len(values), joint.tree_stride(len(values)))], standard
+        )
     records[:, grouping.key_words - 1] = joint.joint_keys(values, standard, tree)
     return standard

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from microagg_dist.errors import InputError
 from microagg_dist.pipeline.runner import Runner
 from microagg_dist.settings import CsvOptions, Settings
-from microagg_dist.storage.listing import Listing
-from microagg_dist.storage.source import Source, open_source
+from microagg_dist.storage.source.listing import Listing
+from microagg_dist.storage.source.table import Source, open_source
 
 
 class Intake(NamedTuple):

@@ -1,6 +1,7 @@
 """From settings to a planned job."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from microagg_dist.errors import InputError
@@ -13,9 +14,9 @@ from microagg_dist.pipeline.plan import Demand, Plan, make_plan
 from microagg_dist.pipeline.runner import Runner
 from microagg_dist.pipeline.solve import Job
 from microagg_dist.settings import Settings
-from microagg_dist.storage.listing import Listing, list_input
-from microagg_dist.storage.partitioning import check_partition_key
-from microagg_dist.storage.store import Store, is_local, open_store
+from microagg_dist.storage.release.partitioning import check_partition_key
+from microagg_dist.storage.source.listing import Listing, list_input
+from microagg_dist.storage.stores.store import Store, is_local, open_store
 from microagg_dist.summary import PlanSummary
 
 _CSV_IO_BYTES = 16 * 10**6
@@ -46,7 +47,10 @@ def check_places(listing: Listing, work: Store, report: Store | None, output: St
             f"OUTPUT {output.label()} is the input, contains it or lies inside it. "
             "Name a separate folder."
         )
-    for place, what, flag in ((work, "The work folder", "--work-dir"), (report, "The report", "--report")):
+    for place, what, flag in (
+        (work, "The work folder", "--work-dir"),
+        (report, "The report", "--report"),
+    ):
         if place is None:
             continue
         if listing.holds(place) or (output is not None and output.contains(place)):
@@ -66,6 +70,8 @@ def prepare(
         reading = make_plan(Demand(0, 0, least_io=_CSV_IO_BYTES), machine)
         executor.threads, io_bytes = reading.threads, reading.io_bytes
     source, detected = open_input(runner, listing, settings, io_bytes, not settings.dry_run)
+    if not settings.dry_run and runner.store.is_local:  # wide tables spill originals as they read
+        source = replace(source, reader=replace(source.reader, spill_folder=runner.store.root))
     schema = source.reader.schema
     for name in settings.partition_by:
         check_partition_key(name, schema.field(name).type)
@@ -79,7 +85,9 @@ def prepare(
     table_bytes = sum(file.size for file in source.files)
     if listing.format == "csv":
         scratch += sum(file.rows * file.row_bytes for file in source.files)
-    if settings.output and not is_local(settings.output):  # the release is staged in the work folder
+    if settings.output and not is_local(
+        settings.output
+    ):  # the release is staged in the work folder
         scratch += table_bytes + 8 * source.rows * len(settings.rules)
     summary = PlanSummary(
         files=len(source.files),

@@ -13,20 +13,26 @@ from microagg_dist.errors import InputError, RunError
 from microagg_dist.pipeline import findings
 from microagg_dist.pipeline.executor import Executor, open_executor
 from microagg_dist.pipeline.extras.twins import find_twins
-from microagg_dist.pipeline.prepare import Prepared, check_places, list_source, prepare, report_store
+from microagg_dist.pipeline.prepare import (
+    Prepared,
+    check_places,
+    list_source,
+    prepare,
+    report_store,
+)
 from microagg_dist.pipeline.runner import Progress, Runner
 from microagg_dist.pipeline.solve import Job, Solved, solve
 from microagg_dist.pipeline.stages.trace import released_tape
 from microagg_dist.pipeline.stages.write import Released, Target, write
 from microagg_dist.settings import Settings
-from microagg_dist.storage import publish, scrub
-from microagg_dist.storage.footer import ReleaseRecord, content_digest
-from microagg_dist.storage.lease import Lease
-from microagg_dist.storage.listing import Listing
-from microagg_dist.storage.output import check_output
-from microagg_dist.storage.partitioning import NULL_PARTITION
+from microagg_dist.storage.release import publish, scrub
+from microagg_dist.storage.release.footer import ReleaseRecord, content_digest
+from microagg_dist.storage.release.output import check_output
+from microagg_dist.storage.release.partitioning import NULL_PARTITION
 from microagg_dist.storage.scratch import Scratch, default_parent, work_parent
-from microagg_dist.storage.store import StorageError, Store, open_store
+from microagg_dist.storage.source.listing import Listing
+from microagg_dist.storage.stores.lease import Lease
+from microagg_dist.storage.stores.store import StorageError, Store, open_store
 from microagg_dist.summary import ColumnSummary, Summary
 
 # Called with the groups while they can still be read, and with the summary so far.
@@ -37,14 +43,18 @@ def release(settings: Settings, progress: Progress | None, observe: Observer | N
     if settings.output is None:
         raise InputError("No OUTPUT is given. Name the folder for the release.")
     resources = settings.resources
-    output = open_store(settings.output, resources.storage_options | resources.output_storage_options)
+    output = open_store(
+        settings.output, resources.storage_options | resources.output_storage_options
+    )
     listing, parent = list_source(settings), work_parent(resources)
     check_places(listing, parent, report_store(settings), output)
     scratch = Scratch.for_output(parent, output)
     folders = [scratch, Scratch.for_output(default_parent(), output)]
     current = check_output(output, settings, listing.entries)
     if current and (settings.dry_run or not observe):
-        if not settings.dry_run and (publish.has_leftovers(output) or any(f.exists() for f in folders)):
+        if not settings.dry_run and (
+            publish.has_leftovers(output) or any(f.exists() for f in folders)
+        ):
             with publish.claim(output):
                 _remove(folders)
         return _up_to_date(settings, current)
@@ -53,7 +63,9 @@ def release(settings: Settings, progress: Progress | None, observe: Observer | N
         if settings.dry_run:
             return _summarise(settings, prepare(runner, listing, settings), [], [])
         with publish.claim(output) as lease, _removing(folders):
-            runner.use_folder(scratch.open(_fingerprint(settings, listing, executor)), resumable=True)
+            runner.use_folder(
+                scratch.open(_fingerprint(settings, listing, executor)), resumable=True
+            )
             summary = _Run(settings, listing, output, lease, runner).perform(observe)
     stages = {stage: round(seconds, 3) for stage, seconds in runner.seconds.items()}
     return msgspec.structs.replace(summary, stages=stages, reused_tasks=runner.reused_tasks)
@@ -84,17 +96,30 @@ class _Run:
             solved = solve(job)
             twins = find_twins(runner, job.slices, settings.protected, settings.drop)
             warnings = [text for one in solved for text in findings.data_warnings(job, one)]
-            summary = _summarise(settings, prepared, solved, [*warnings, *findings.twin_warnings(twins)])
+            summary = _summarise(
+                settings, prepared, solved, [*warnings, *findings.twin_warnings(twins)]
+            )
             if observe:
                 observe(job, solved, summary)
             if current:
                 return _up_to_date(settings, current)
-            dropped = (*settings.drop, *dict(twins.index))
-            files = write(runner, job.slices, [_released(job, one) for one in solved], self._target(job, staging, dropped))
+            dropped = (*settings.drop, *dict(twins.indexes))
+            files = write(
+                runner,
+                job.slices,
+                [_released(job, one) for one in solved],
+                self._target(job, staging, dropped),
+            )
         self._check_unchanged()
         check_output(self.output, settings, self.listing.entries)
         copies = [(self.output, staging, name, size, self.lease) for name, size in files.items()]
-        publish.publish(self.output, staging, files, self.lease, lambda: runner.run("publish", publish.copy_file, copies))
+        publish.publish(
+            self.output,
+            staging,
+            files,
+            self.lease,
+            lambda: runner.run("publish", publish.copy_file, copies),
+        )
         if any(f"={NULL_PARTITION}/" in name for name in files):
             summary.warnings.append("The release has a null partition, which pandas cannot read.")
         return summary
@@ -122,7 +147,9 @@ class _Run:
         except InputError:
             unchanged = False
         if not unchanged:
-            raise RunError("The input changed during the run, so nothing was released. Run it again.")
+            raise RunError(
+                "The input changed during the run, so nothing was released. Run it again."
+            )
 
     @contextmanager
     def _blaming_changes(self) -> Iterator[None]:
@@ -158,7 +185,9 @@ def _release_schema(job: Job, record: ReleaseRecord) -> pa.Schema:
     return schema.with_metadata(scrub.pandas_metadata(reader.schema, stored, changed))
 
 
-def _summarise(settings: Settings, prepared: Prepared, solved: list[Solved], warnings: list[str]) -> Summary:
+def _summarise(
+    settings: Settings, prepared: Prepared, solved: list[Solved], warnings: list[str]
+) -> Summary:
     columns = dict.fromkeys(settings.protected, ColumnSummary())
     solutions = [one.solutions[0] for one in solved]
     for partition, loss, _ in solutions:
@@ -169,7 +198,9 @@ def _summarise(settings: Settings, prepared: Prepared, solved: list[Solved], war
         dry_run=settings.dry_run,
         warnings=[*prepared.warnings, *warnings],
         columns=columns,
-        joint_information_loss=findings.joint_loss(list(columns.values())) if settings.joint and solved else None,
+        joint_information_loss=findings.joint_loss(list(columns.values()))
+        if settings.joint and solved
+        else None,
         plan=prepared.plan,
         detected=prepared.detected,
     )

@@ -12,7 +12,7 @@ import msgspec
 from microagg_dist.errors import InputError
 from microagg_dist.pipeline.executor import Executor
 from microagg_dist.pipeline.guard import Task
-from microagg_dist.storage.store import Store
+from microagg_dist.storage.stores.store import Store
 from microagg_dist.storage.work import Work
 
 Progress = Callable[[str, int, int], None]  # stage, tasks done, tasks in all
@@ -87,10 +87,16 @@ class Runner:
         self.reused_tasks += len(results)
         due = [name for name in calls if name not in results]
         tasks = [
-            Task(functools.partial(_perform, self.store, self._resumable and name, function, calls[name]))
+            Task(
+                functools.partial(
+                    _perform, self.store, self._resumable and name, function, calls[name]
+                )
+            )
             for name in due
         ]
-        results.update(zip(due, map(decode, self._execute(stage, tasks, len(results))), strict=True))
+        results.update(
+            zip(due, map(decode, self._execute(stage, tasks, len(results))), strict=True)
+        )
         return [results[name] for name in calls]
 
     def remember(self, key: str, value: Result, kind: type[Result]) -> Result:
@@ -135,7 +141,11 @@ class Runner:
         if not receipts:
             return
         found = dict(
-            zip(receipts, self.run("resume", _examine, [(self.store, name) for name in receipts]), strict=True)
+            zip(
+                receipts,
+                self.run("resume", _examine, [(self.store, name) for name in receipts]),
+                strict=True,
+            )
         )
         spared = {name.removeprefix(_RETIRED) for name in retired}
         if any(result is None or lost - spared for result, lost in found.values()):
@@ -164,7 +174,9 @@ def _examine(store: Store, name: str) -> tuple[bytes | None, set[str]]:
     receipt = work.receipt(name)
     if receipt is None:
         return None, set()
-    return receipt.result, {_family(file.name) for file in receipt.files if not work.is_intact(file)}
+    return receipt.result, {
+        _family(file.name) for file in receipt.files if not work.is_intact(file)
+    }
 
 
 def _family(name: str) -> str:

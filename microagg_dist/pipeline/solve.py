@@ -59,8 +59,9 @@ def solve(job: Job, ks: Sequence[int] | None = None) -> list[Solved]:
         order = standardise(runner, slices, scanned) if grouping.joint else None
         pieces = split(runner, slices, scanned, order, plan.chunk_rows)
         column = sort(runner, pieces)
+        standard = order.standard if order else None
         cost = grouping.cost(total.extent, total.largest_weight)
-        problems = [Problem(column, k, cost, order and order.standard) for k in ks or [grouping.rule.k]]
+        problems = [Problem(column, k, cost, standard) for k in ks or [grouping.rule.k]]
         solutions = [_group(job, scanned, problem, keep_values=ks is None) for problem in problems]
         solved.append(Solved(scanned, pieces, solutions))
     return solved
@@ -71,7 +72,9 @@ def _group(job: Job, scanned: Scanned, problem: Problem, keep_values: bool) -> S
     key, path, reswept = f"{grouping.key}-k{k}", None, 0
     if len(problem.column.rows) >= k:  # fewer rows have no group to choose
         if problem.standard and grouping.joint == "path":
-            problem = problem._replace(column=tour(runner, key, problem, problem.standard, job.plan))
+            problem = problem._replace(
+                column=tour(runner, key, problem, problem.standard, job.plan)
+            )
         if grouping.rule.method == "optimal":
             backpointers, reswept = sweep(runner, key, problem, job.plan)
             path = trace(runner, key, backpointers, k)

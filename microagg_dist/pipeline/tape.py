@@ -62,9 +62,12 @@ class Strata:
         """The borders, and the first word of each stratum's name, which is that of its `--by`."""
         if self.counts is None:
             return np.array([0, len(self.ranges)]), np.zeros(1, np.uint64)
-        starts, names, files = [], [], self.ranges.files_over(start, stop)
-        for index in files:
-            listed = work.gather([Piece(self.ranges.file(index), 0, self.counts[index])], np.int64, 2)
+        starts: list[Ints] = []
+        names = []
+        for index in self.ranges.files_over(start, stop):
+            listed = work.gather(
+                [Piece(self.ranges.file(index), 0, self.counts[index])], np.int64, 2
+            )
             listed[0, 0] = self.heads[index]
             first = int(np.searchsorted(listed[:, 0], start, "right")) - 1
             if starts:

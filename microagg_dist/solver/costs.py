@@ -70,7 +70,9 @@ def fill_table(
             total = squares = weights = 0.0
             for distance in range(2 * k - 2 if step < 0 else k):
                 offset = -1 - distance if step < 0 else distance
-                row = np.uint64(max(anchor + offset, low) if step < 0 else min(anchor + offset, high))
+                row = np.uint64(
+                    max(anchor + offset, low) if step < 0 else min(anchor + offset, high)
+                )
                 slot = np.uint64(2 * k - 2 + step * (distance + 1))
                 deviation = (rows[row, column] - centre) * cost.scale
                 weight = rows[row, cost.columns] * cost.weight_scale if weighted else 1.0

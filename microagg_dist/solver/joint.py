@@ -24,7 +24,9 @@ def tree_stride(rows: int) -> int:
 
 def tree_of(sample: Floats, standard: Standard) -> Floats:
     present = sample[~np.isnan(sample).all(axis=1)]
-    return path.build_tree(standard.scores(present) if len(present) else np.zeros((1, sample.shape[1])))
+    return path.build_tree(
+        standard.scores(present) if len(present) else np.zeros((1, sample.shape[1]))
+    )
 
 
 def cell_bounds(strata: Ints, start: int, stop: int, k: int, columns: int) -> Ints:
@@ -34,7 +36,9 @@ def cell_bounds(strata: Ints, start: int, stop: int, k: int, columns: int) -> In
     for stratum in np.flatnonzero(np.diff(strata) > most).tolist():
         first, size = int(strata[stratum]), int(strata[stratum + 1] - strata[stratum])
         cells = -(-size // most)
-        near = range(max((start - first) * cells // size, 0), min((stop - first) * cells // size + 2, cells))
+        near = range(
+            max((start - first) * cells // size, 0), min((stop - first) * cells // size + 2, cells)
+        )
         borders.append(np.array([first + size * cell // cells for cell in near], np.int64))
     bounds = np.unique(np.concatenate(borders))
     return bounds[np.searchsorted(bounds, start) : np.searchsorted(bounds, stop) + 1]

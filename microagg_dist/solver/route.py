@@ -19,7 +19,9 @@ def find_routes(records: Floats, first_row: int, splitters: Floats) -> Array:
     """
     routes = np.empty(len(records), route_type(len(splitters) + 1))
     padded = np.full(1 << len(splitters).bit_length(), 2**64 - 1, np.uint64)
-    _find_routes(records, records.view(np.uint64), first_row, splitters.view(np.uint64), padded, routes)
+    _find_routes(
+        records, records.view(np.uint64), first_row, splitters.view(np.uint64), padded, routes
+    )
     return routes
 
 
@@ -36,7 +38,7 @@ def _find_routes(
         while step:
             route += select(leading[route + step - np.uint64(1)] < key, step, np.uint64(0))
             step >>= np.uint64(1)
-        found = np.int64(route)
+        found = int(np.int64(route))
         if leading[route] == key:
             found = _among_ties(words, row, float(first_row + row), splitters, found)
         routes[row] = select(np.isnan(records[row, key_words - 1]), count + 1, found)

@@ -131,7 +131,7 @@ def _distribute(keys: Words, order: Array, spare: tuple[Words, Array], counts: A
         keys[row] = spare_keys[row]
     for row in range(len(keys)):
         order[row] = spare_order[row]
-    return buckets  # type: ignore[no-any-return]
+    return int(buckets)
 
 
 @inline

@@ -7,7 +7,14 @@ cut changes no bit.
 
 import numpy as np
 
-from microagg_dist.solver.block import choose, choose_among_many, choose_by_halves, end_of_scale, restart, slide
+from microagg_dist.solver.block import (
+    choose,
+    choose_among_many,
+    choose_by_halves,
+    end_of_scale,
+    restart,
+    slide,
+)
 from microagg_dist.solver.compiled import Array, Floats, Ints, kernel, unrolled
 from microagg_dist.solver.costs import JOINT, SQUARED, Cost, fill_table, joint_cost, new_table
 from microagg_dist.solver.trace import cuts_before

@@ -12,9 +12,9 @@ from contextlib import contextmanager, suppress
 
 from microagg_dist.errors import InputError
 from microagg_dist.settings import Resources
-from microagg_dist.storage.lease import is_alive, owner_name
-from microagg_dist.storage.local import disk_errors
-from microagg_dist.storage.store import StorageError, Store, open_store
+from microagg_dist.storage.stores.lease import is_alive, owner_name
+from microagg_dist.storage.stores.local import disk_errors
+from microagg_dist.storage.stores.store import StorageError, Store, open_store
 from microagg_dist.storage.work import WORK_FORMAT
 
 _MADE_PARENT = "made-parent"
@@ -53,7 +53,9 @@ class Scratch:
         return cls(parent, f"microagg-{digest[:16]}")
 
     def exists(self) -> bool:
-        return os.path.lexists(self.store.root) if self.store.is_local else bool(self.store.entries())
+        return (
+            os.path.lexists(self.store.root) if self.store.is_local else bool(self.store.entries())
+        )
 
     def open(self, fingerprint: str) -> Store:
         """The folder for this very job. What other jobs left is deleted."""

@@ -9,8 +9,8 @@ import msgspec
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from microagg_dist.storage.local import flush_to_disk
-from microagg_dist.storage.store import MissingFileError, Store
+from microagg_dist.storage.stores.local import flush_to_disk
+from microagg_dist.storage.stores.store import MissingFileError, Store
 
 WORK_FORMAT = 1
 _CHECK_BYTES = 8 << 20

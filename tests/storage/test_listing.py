@@ -8,9 +8,9 @@ from moto.server import ThreadedMotoServer
 from parquet_inputs import memory_folder, parquet_bytes, put
 
 from microagg_dist.errors import InputError
-from microagg_dist.storage import listing as listing_module
-from microagg_dist.storage.listing import Listing, list_input
-from microagg_dist.storage.store import open_store
+from microagg_dist.storage.source import listing as listing_module
+from microagg_dist.storage.source.listing import Listing, list_input
+from microagg_dist.storage.stores.store import open_store
 
 DATA = parquet_bytes({"x": [1.0]})
 TEXT = b"x,y\n1,2\n"

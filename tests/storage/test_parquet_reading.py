@@ -8,9 +8,9 @@ import pyarrow as pa
 import pytest
 from parquet_inputs import batches_of, memory_folder, put, source_of, table_of
 
-from microagg_dist.storage import decoding
-from microagg_dist.storage.remote import RemoteStore
-from microagg_dist.storage.store import StorageError
+from microagg_dist.storage.source import decoding
+from microagg_dist.storage.stores.remote import RemoteStore
+from microagg_dist.storage.stores.store import StorageError
 
 SMALL = 12 << 20
 
@@ -137,8 +137,8 @@ def test_reading_imports_no_heavy_library(tmp_path):
     )
     script = """if True:
         import sys
-        from microagg_dist.storage.listing import list_input
-        from microagg_dist.storage.source import open_source
+        from microagg_dist.storage.source.listing import list_input
+        from microagg_dist.storage.source.table import open_source
         listing = list_input(sys.argv[1], {}, None)
         source = open_source(listing, required=[], protected=[], dropped=[])
         for file in source.files:

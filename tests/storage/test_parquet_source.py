@@ -10,10 +10,10 @@ import pytest
 from parquet_inputs import BUDGET, batches_of, parquet_bytes, put, source_of, table_of
 
 from microagg_dist.errors import InputError, RunError
-from microagg_dist.storage import column_names
-from microagg_dist.storage.listing import Listing
-from microagg_dist.storage.source import FileInfo, assemble_source
-from microagg_dist.storage.store import Entry, open_store
+from microagg_dist.storage.source import column_names
+from microagg_dist.storage.source.listing import Listing
+from microagg_dist.storage.source.table import FileInfo, assemble_source
+from microagg_dist.storage.stores.store import Entry, open_store
 
 ONE = {"income": [1.5]}
 LAST_DAY = datetime.datetime(9999, 12, 31)

@@ -6,9 +6,9 @@ from typing import Any
 from microagg_dist.pipeline.runner import Runner
 from microagg_dist.settings import Settings
 from microagg_dist.storage import csv
-from microagg_dist.storage.listing import Listing
-from microagg_dist.storage.source import FileInfo, Source, assemble_source, open_source
-from microagg_dist.storage.store import Entry, Store
+from microagg_dist.storage.source.listing import Listing
+from microagg_dist.storage.source.table import FileInfo, Source, assemble_source, open_source
+from microagg_dist.storage.stores.store import Entry, Store
 from microagg_dist.storage.work import Work
 
 _CONVERTED = "converted"
@@ -19,10 +19,14 @@ def open_csv(
 ) -> tuple[Source, dict[str, Any]]:
     """The source, and what was detected."""
     store, entries = listing.store, listing.entries
-    names: dict[str, Any] = {"required": settings.named_columns, "protected": settings.protected, "dropped": settings.drop}
+    names: dict[str, Any] = {
+        "required": settings.named_columns,
+        "protected": settings.protected,
+        "dropped": settings.drop,
+    }
     weights = tuple(rule.weight for rule in settings.rules if rule.weight)
     roles = csv.Roles(settings.protected, weights, settings.named_columns, settings.drop)
-    csv.check_options(settings.csv)
+    csv.check_options(settings.csv, roles)
     arguments = [(store, entry, settings.csv, roles, io_bytes) for entry in entries]
     if convert:
         surveys = runner.map("detect", "detect", _survey, arguments)
@@ -35,7 +39,9 @@ def open_csv(
     if convert:
         files = [(store, entry, plan.reading(i), io_bytes) for i, entry in enumerate(entries)]
         sizes = runner.map("convert", "convert", _convert, files)
-        converted = tuple(entry._replace(size=size) for entry, size in zip(entries, sizes, strict=True))
+        converted = tuple(
+            entry._replace(size=size) for entry, size in zip(entries, sizes, strict=True)
+        )
         source = open_source(Listing(runner.store.child(_CONVERTED), converted, "parquet"), **names)
     return replace(source, warnings=warnings), plan.detected
 
@@ -44,7 +50,9 @@ def _survey(work: Work, *arguments: Any) -> csv.FileSurvey:
     return csv.survey_file(*arguments)
 
 
-def _convert(work: Work, store: Store, entry: Entry, reading: csv.FileReading, io_bytes: int) -> int:
+def _convert(
+    work: Work, store: Store, entry: Entry, reading: csv.FileReading, io_bytes: int
+) -> int:
     with work.writing(f"{_CONVERTED}/{entry.name}") as path:
         csv.convert_file(store, entry, reading, path, io_bytes)
     return work.written[-1].size

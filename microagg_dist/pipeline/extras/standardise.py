@@ -24,13 +24,17 @@ class JointOrder:
     has_tree: bool
 
     def keys(self, work: Work, values: Floats) -> Floats:
-        return joint_keys(values, self.standard, work.load_once(_TREE, np.float64) if self.has_tree else None)
+        return joint_keys(
+            values, self.standard, work.load_once(_TREE, np.float64) if self.has_tree else None
+        )
 
 
 def standardise(runner: Runner, slices: list[Slice], scanned: Scanned) -> JointOrder:
     grouping, extent = scanned.grouping, scanned.total.extent
     stride = tree_stride(sum(part.rows for part in slices)) if grouping.joint == "path" else None
-    found = runner.map("standardise", "sums", _sum_slice, [(part, grouping, extent, stride) for part in slices])
+    found = runner.map(
+        "standardise", "sums", _sum_slice, [(part, grouping, extent, stride) for part in slices]
+    )
     parsed = (np.array([[int(text) for text in row] for row in sums], object) for sums, _ in found)
     standard = standard_of(functools.reduce(np.add, parsed), extent, str(grouping.joint))
     standard = runner.remember("standard", standard, Standard)

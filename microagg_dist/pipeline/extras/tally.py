@@ -17,7 +17,7 @@ from microagg_dist.pipeline.runner import Runner
 from microagg_dist.pipeline.stages.scan import Scanned
 from microagg_dist.solver.compiled import Words
 from microagg_dist.solver.sort import sort_records
-from microagg_dist.storage.arrays import validity
+from microagg_dist.storage.values.arrays import validity
 from microagg_dist.storage.work import Piece, Work
 
 _CLASS, _COUNT = 2, 3  # the words of a tally, after the stratum's name
@@ -26,21 +26,32 @@ _CLASS, _COUNT = 2, 3  # the words of a tally, after the stratum's name
 def rare_values(
     runner: Runner, slices: list[Slice], scanned: Scanned, k: int, chunk_rows: int
 ) -> Counter[int]:
-    """For null (0), NaN (1) and each kept value (2 on), the number of strata in which it is rare."""
+    """For null (0), NaN (1) and each kept value (2 on), in how many strata it is rare."""
     grouping = scanned.grouping
     parts = [part for part in slices if scanned.slices[part.index].joining < part.rows]
-    buckets = math.ceil(2 * (sum(part.rows for part in slices) - scanned.total.joining) / chunk_rows)
+    buckets = math.ceil(
+        2 * (sum(part.rows for part in slices) - scanned.total.joining) / chunk_rows
+    )
     buckets = buckets if grouping.rule.by else min(buckets, 1)
-    found = runner.map("tally", f"{grouping.key}-tally", _tally_slice, [(part, grouping, buckets) for part in parts])
+    found = runner.map(
+        "tally",
+        f"{grouping.key}-tally",
+        _tally_slice,
+        [(part, grouping, buckets) for part in parts],
+    )
     chunks = [chunk for part in parts for chunk in part.chunks]
     ends = np.frombuffer(b"".join(found), np.int64).reshape(-1, buckets + 1)
     arguments = [(grouping, chunks, ends[:, bucket : bucket + 2], k) for bucket in range(buckets)]
-    return sum(map(Counter, runner.map("tally", f"{grouping.key}-rare", _count_rare, arguments)), Counter())
+    return sum(
+        map(Counter, runner.map("tally", f"{grouping.key}-rare", _count_rare, arguments)), Counter()
+    )
 
 
 def _tally_slice(work: Work, part: Slice, grouping: Grouping, buckets: int) -> bytes:
     batches, ends = part.batches(grouping.inputs), []
-    for chunk, (start, stop) in zip(part.chunks, itertools.pairwise(part.chunk_bounds), strict=True):
+    for chunk, (start, stop) in zip(
+        part.chunks, itertools.pairwise(part.chunk_bounds), strict=True
+    ):
         tallies = []
         while start < stop:
             batch = next(batches)[2]
@@ -49,7 +60,9 @@ def _tally_slice(work: Work, part: Slice, grouping: Grouping, buckets: int) -> b
         merged = _merge(np.concatenate(tallies))
         bucket = merged[:, 0] % np.uint64(buckets)
         work.put(f"{grouping.key}-tally.{chunk}", merged[np.argsort(bucket)])
-        ends.append(np.append(0, np.cumsum(np.bincount(bucket.astype(np.int64), minlength=buckets))))
+        ends.append(
+            np.append(0, np.cumsum(np.bincount(bucket.astype(np.int64), minlength=buckets)))
+        )
     return np.array(ends, np.int64).tobytes()
 
 
@@ -59,7 +72,9 @@ def _tally_batch(grouping: Grouping, batch: pa.RecordBatch) -> Words:
     kept = grouping.decode(batch, with_names=False).kept if grouping.rule.keep else []
     classes = [~present, missing & present, *kept]
     if not grouping.rule.by:
-        return np.array([(0, 0, kind, np.count_nonzero(rows)) for kind, rows in enumerate(classes)], np.uint64)
+        return np.array(
+            [(0, 0, kind, np.count_nonzero(rows)) for kind, rows in enumerate(classes)], np.uint64
+        )
     names, tallies = stratum_names(batch, grouping.rule.by), []
     for kind, rows in enumerate(classes):
         tallies.append(np.ones((np.count_nonzero(rows), 4), np.uint64))
@@ -77,7 +92,9 @@ def _merge(tallies: Words) -> Words:
     return merged
 
 
-def _count_rare(work: Work, grouping: Grouping, chunks: list[int], ends: np.ndarray, k: int) -> dict[int, int]:
+def _count_rare(
+    work: Work, grouping: Grouping, chunks: list[int], ends: np.ndarray, k: int
+) -> dict[int, int]:
     pieces = [
         Piece(f"{grouping.key}-tally.{chunk}", start, stop - start)
         for chunk, (start, stop) in zip(chunks, ends.tolist(), strict=True)

@@ -23,7 +23,10 @@ def tour(runner: Runner, key: str, problem: Problem, standard: Standard, plan: P
     cells = min(max(rows // (4 * reach * plan.threads * plan.processes), 1), _CELLS_PER_TASK)
     most = max(min(cells * reach, plan.chunk_rows), min(reach, rows) // 4, 1)
     spans = enumerate(itertools.pairwise(even_bounds(rows, most)))
-    arguments = [(problem, standard, f"{key}-toured.{index}", f"{key}-origins.{index}", *span) for index, span in spans]
+    arguments = [
+        (problem, standard, f"{key}-toured.{index}", f"{key}-origins.{index}", *span)
+        for index, span in spans
+    ]
     bounds = np.cumsum([0, *runner.map("tour", f"{key}-tour", _tour_cells, arguments)])
     return column._replace(
         rows=Tape(f"{key}-toured", bounds, "f8", column.rows.shape),
@@ -33,7 +36,13 @@ def tour(runner: Runner, key: str, problem: Problem, standard: Standard, plan: P
 
 
 def _tour_cells(
-    work: Work, problem: Problem, standard: Standard, rows_file: str, origins_file: str, start: int, stop: int
+    work: Work,
+    problem: Problem,
+    standard: Standard,
+    rows_file: str,
+    origins_file: str,
+    start: int,
+    stop: int,
 ) -> int:
     """Tours the cells that begin in start..stop-1, and returns their row count."""
     column, k, cost, _ = problem

@@ -41,7 +41,13 @@ def sort(runner: Runner, pieces: Pieces) -> Column:
     orders, listed = Tape(f"{key}-order", bounds, "u4"), Tape(f"{key}-strata", bounds, "i8")
     offsets = np.cumsum(counts, axis=1) - counts
     arguments = [
-        (grouping, offsets[:, index], counts[:, index], start, [t.file(index) for t in (rows, orders, listed)])
+        (
+            grouping,
+            offsets[:, index],
+            counts[:, index],
+            start,
+            [t.file(index) for t in (rows, orders, listed)],
+        )
         for index, start in enumerate(bounds[:-1].tolist())
     ]
     ends = runner.map("sort", f"{key}-sort", _sort_range, arguments)
@@ -68,7 +74,13 @@ def _sort_range(
     names = records.view(np.int64)[:, :2]
     work.put(files[2], np.column_stack([starts, names[firsts, 0]]))
     first_end = int(starts[1]) if len(starts) > 1 else start + len(records)
-    return _Ends(len(starts), names[firsts[0]].tobytes(), first_end, names[firsts[-1]].tobytes(), int(starts[-1]))
+    return _Ends(
+        len(starts),
+        names[firsts[0]].tobytes(),
+        first_end,
+        names[firsts[-1]].tobytes(),
+        int(starts[-1]),
+    )
 
 
 def _join_strata(listed: Tape, ends: list[_Ends], has_strata: bool) -> Strata:

@@ -66,7 +66,9 @@ def _split_slice(
     listed = Piece(f"{grouping.key}-splitters", 0, ranges - 1)
     splitters = work.gather([listed], np.float64, grouping.key_words + 1)
     batches, counts = part.batches(grouping.inputs), []
-    for chunk, (start, stop) in zip(part.chunks, itertools.pairwise(part.chunk_bounds), strict=True):
+    for chunk, (start, stop) in zip(
+        part.chunks, itertools.pairwise(part.chunk_bounds), strict=True
+    ):
         records, filled = np.empty((stop - start, grouping.record_words)), 0
         while filled < len(records):
             decoded = grouping.decode(next(batches)[2])

@@ -68,11 +68,15 @@ class _Repair(NamedTuple):
 def sweep(runner: Runner, key: str, problem: Problem, plan: Plan) -> tuple[Backpointers, int]:
     """The backpointers, and how many rows were swept more than once."""
     rows, k = len(problem.column.rows), problem.k
-    tape = Tape(f"{key}-back", np.array(even_bounds(rows, plan.chunk_rows)), solver.backpointer_type(k).str)
+    tape = Tape(
+        f"{key}-back", np.array(even_bounds(rows, plan.chunk_rows)), solver.backpointer_type(k).str
+    )
     chunks = len(tape.bounds) - 1
     count = count_lanes(rows, chunks, k, plan.threads * plan.processes)
     lanes = [range(chunks * lane // count, chunks * (lane + 1) // count) for lane in range(count)]
-    first = runner.map("sweep", f"{key}-sweep", _sweep_lane, [(problem, tape, lane) for lane in lanes])
+    first = runner.map(
+        "sweep", f"{key}-sweep", _sweep_lane, [(problem, tape, lane) for lane in lanes]
+    )
     guesses = [(problem, tape, lanes[i], first[i], first[i - 1].exit) for i in range(1, count)]
     repairs = runner.map("sweep", f"{key}-repair", _repair_lane, guesses)
     patches: dict[int, tuple[str, int]] = {}
@@ -148,7 +152,10 @@ def _advance(
         standard.rescale(rows)
     bounds = column.strata.bounds(work, marks[0], marks[-1]) - origin
     for start, stop in itertools.pairwise(marks):
-        yield solver.advance(rows, bounds, start - origin, stop - origin, k, cost, window), _digest(window)
+        yield (
+            solver.advance(rows, bounds, start - origin, stop - origin, k, cost, window),
+            _digest(window),
+        )
 
 
 def _save(work: Work, tape: Tape, window: Floats) -> str:

@@ -54,7 +54,9 @@ class Partition:
 
     def _cuts(self, work: Work, start: int, stop: int) -> Ints:
         if self.path is None:
-            return solver.fixed_cuts(self.column.strata.bounds(work, start, stop), start, stop, self.k)
+            return solver.fixed_cuts(
+                self.column.strata.bounds(work, start, stop), start, stop, self.k
+            )
         end = int(self.path.exits[np.searchsorted(self.path.exits, stop)])
         sizes = self.path.backpointers.read(work, start, end)
         cuts = solver.cuts_before(sizes, end - start, 0, self.k)
@@ -102,7 +104,9 @@ def released_tape(partition: Partition) -> Tape:
 def aggregate(runner: Runner, key: str, partition: Partition, keep_values: bool) -> Loss:
     """What the partition loses. With `keep_values`, this also writes `released_tape`."""
     spans = enumerate(partition.column.orders.spans())
-    arguments = [(partition, index, *span, keep_values) for index, span in spans if span[0] < span[1]]
+    arguments = [
+        (partition, index, *span, keep_values) for index, span in spans if span[0] < span[1]
+    ]
     losses = runner.map("trace", f"{key}-groups", _aggregate_range, arguments)
     return functools.reduce(Loss.merge, losses, Loss([Moments()] * len(partition.scales)))
 
@@ -118,7 +122,9 @@ def _aggregate_range(
     if keep_values:
         released, order = found.released[own], column.orders.read(work, start, stop)
         if column.origins is not None:
-            came_from = column.origins.read(work, found.start, found.start + len(found.rows)) - start
+            came_from = (
+                column.origins.read(work, found.start, found.start + len(found.rows)) - start
+            )
             here = (came_from >= 0) & (came_from < stop - start)
             released, order = found.released[here], order[came_from[here]]
         del found

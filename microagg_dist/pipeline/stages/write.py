@@ -15,12 +15,12 @@ from microagg_dist.pipeline.stages.split import Pieces, routes_file
 from microagg_dist.pipeline.tape import Tape
 from microagg_dist.solver import route
 from microagg_dist.solver.compiled import Ints
-from microagg_dist.storage.footer import Footer, ReleaseRecord
-from microagg_dist.storage.naming import release_names, stem
-from microagg_dist.storage.partitioning import partitions
-from microagg_dist.storage.parts import tables_of, write_part
-from microagg_dist.storage.source import Segment
-from microagg_dist.storage.store import Store
+from microagg_dist.storage.release.footer import Footer, ReleaseRecord
+from microagg_dist.storage.release.naming import release_names, stem
+from microagg_dist.storage.release.partitioning import partitions
+from microagg_dist.storage.release.parts import tables_of, write_part
+from microagg_dist.storage.source.table import Segment
+from microagg_dist.storage.stores.store import Store
 from microagg_dist.storage.work import Piece, Work
 
 
@@ -58,12 +58,16 @@ def write(
     for part in slices:
         chunks = slice(part.chunks.start, part.chunks.stop)
         shares = [
-            _Share(pieces.grouping, tape, before[chunks], pieces.counts[chunks], complete[part.index])
+            _Share(
+                pieces.grouping, tape, before[chunks], pieces.counts[chunks], complete[part.index]
+            )
             for (pieces, tape, complete), before in zip(columns, offsets, strict=True)
         ]
         arguments.append((part, shares, target, [next(names) for _ in part.segments]))
     staged = {(entry.name, entry.size) for entry in target.staging.entries()}
-    written = runner.map("write", "write", _write_slice, arguments, lambda files: files.items() <= staged)
+    written = runner.map(
+        "write", "write", _write_slice, arguments, lambda files: files.items() <= staged
+    )
     return {name: size for files in written for name, size in files.items()}
 
 
@@ -72,7 +76,9 @@ def _write_slice(
 ) -> dict[str, int]:
     streams = [_Stream(work, part, share) for share in shares]
     keys = target.record.partition_by
-    schema = pa.schema([field for field in target.schema if field.name not in keys], target.schema.metadata)
+    schema = pa.schema(
+        [field for field in target.schema if field.name not in keys], target.schema.metadata
+    )
     files: dict[str, int] = {}
 
     def batches(segment: Segment) -> Iterator[pa.RecordBatch]:
@@ -102,7 +108,8 @@ def _write_slice(
         everything = (batch for segment in part.segments for batch in batches(segment))
         done = 0
         for table in tables_of(everything, part.io_bytes // 2, math.inf):
-            name = f"{part.start + done:0{len(str(target.record.rows))}d}-{stem(_source_at(part, done))}.parquet"
+            position = str(part.start + done).zfill(len(str(target.record.rows)))
+            name = f"{position}-{stem(_source_at(part, done))}.parquet"
             for folder, rows in partitions(table, keys):
                 done += rows.num_rows
                 save(folder + name, iter(rows.to_batches()), rows.num_rows, done == part.rows)
@@ -117,7 +124,9 @@ def _source_at(part: Slice, row: int) -> str:
 def _release_segment(
     part: Slice, segment: Segment, streams: list["_Stream"], schema: pa.Schema
 ) -> Iterator[pa.RecordBatch]:
-    unread = {name for stream in streams if stream.share.complete for name in stream.share.grouping.names}
+    unread = {
+        name for stream in streams if stream.share.complete for name in stream.share.grouping.names
+    }
     wanted = [name for name in schema.names if name not in unread] or schema.names[:1]
     for whole in part.read(segment, wanted):
         # Released values are not counted in the reader's budget, so take a long batch in steps.
@@ -127,7 +136,9 @@ def _release_segment(
             columns = dict(zip(batch.schema.names, batch.columns, strict=True))
             for stream in streams:
                 columns |= stream.release(columns, batch.num_rows)
-            yield pa.RecordBatch.from_arrays([columns[name] for name in schema.names], schema=schema)
+            yield pa.RecordBatch.from_arrays(
+                [columns[name] for name in schema.names], schema=schema
+            )
 
 
 class _Stream:
@@ -151,7 +162,9 @@ class _Stream:
         if self.share.complete and np.isnan(released).any():
             raise RunError("A row has no released value. Did the input change during the run?")
         return {
-            codec.name: codec.restore(originals.get(codec.name), released[:, column], np.concatenate(alone))
+            codec.name: codec.restore(
+                originals.get(codec.name), released[:, column], np.concatenate(alone)
+            )
             for column, codec in enumerate(self.share.grouping.codecs)
         }
 
@@ -160,8 +173,15 @@ class _Stream:
         chunk, bounds = self._loaded, self._part.chunk_bounds
         self._loaded += 1
         self._pieces = np.empty((0, 0))  # free the last chunk first
-        pieces = map(Piece, map(tape.file, range(counts.shape[1])), offsets[chunk].tolist(), counts[chunk].tolist())
+        pieces = map(
+            Piece,
+            map(tape.file, range(counts.shape[1])),
+            offsets[chunk].tolist(),
+            counts[chunk].tolist(),
+        )
         self._pieces = self._work.gather(list(pieces), tape.dtype, *tape.shape)
         self._cursors = np.cumsum(counts[chunk]) - counts[chunk]
-        routes = Piece(routes_file(grouping, self._part.chunks[chunk]), 0, bounds[chunk + 1] - bounds[chunk])
+        routes = Piece(
+            routes_file(grouping, self._part.chunks[chunk]), 0, bounds[chunk + 1] - bounds[chunk]
+        )
         self._routes = self._work.gather([routes], self._routes.dtype)

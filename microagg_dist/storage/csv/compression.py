@@ -14,7 +14,7 @@ from typing import Any
 import pyarrow as pa
 
 from microagg_dist.errors import InputError
-from microagg_dist.storage.store import Entry, StorageError, Store
+from microagg_dist.storage.stores.store import Entry, StorageError, Store
 
 # Fixed, so that nothing that is detected depends on the memory budget.
 CHUNK_BYTES = 1 << 16

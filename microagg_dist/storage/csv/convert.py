@@ -15,8 +15,8 @@ from microagg_dist.storage.csv.footers import RunningTotals
 from microagg_dist.storage.csv.numbers import parse_numbers
 from microagg_dist.storage.csv.rows import clean, split_rows
 from microagg_dist.storage.csv.source import Source
-from microagg_dist.storage.local import disk_errors
-from microagg_dist.storage.store import Entry, Store
+from microagg_dist.storage.stores.local import disk_errors
+from microagg_dist.storage.stores.store import Entry, Store
 
 _MAX_GROUP_ROWS = 1 << 18
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from microagg_dist.storage.csv.compression import read_bytes
 from microagg_dist.storage.csv.decoding import as_utf8, with_line_feeds
 from microagg_dist.storage.csv.facts import Dialect
-from microagg_dist.storage.store import Entry, Store
+from microagg_dist.storage.stores.store import Entry, Store
 
 # A block is held as text, as Arrow's parsed form, as strings and as values, and a cell of one
 # byte takes up to eight in each.

@@ -18,7 +18,7 @@ from microagg_dist.storage.csv.names import column_names, fold
 from microagg_dist.storage.csv.options import check_options
 from microagg_dist.storage.csv.rows import Rows, clean, split_rows
 from microagg_dist.storage.csv.source import Source
-from microagg_dist.storage.store import Entry, Store
+from microagg_dist.storage.stores.store import Entry, Store
 
 
 def survey_file(

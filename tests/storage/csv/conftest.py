@@ -12,7 +12,7 @@ import pytest
 from microagg_dist.errors import InputError
 from microagg_dist.settings import CsvOptions
 from microagg_dist.storage.csv import FileSurvey, Roles, convert_file, settle, survey_file
-from microagg_dist.storage.store import open_store
+from microagg_dist.storage.stores.store import open_store
 
 
 class Reader:

@@ -9,7 +9,7 @@ import pytest
 from microagg_dist.errors import RunError
 from microagg_dist.settings import CsvOptions
 from microagg_dist.storage.csv import Roles, convert_file, settle, survey_file
-from microagg_dist.storage.store import open_store
+from microagg_dist.storage.stores.store import open_store
 
 OPTIONS, ROLES, BUDGET = CsvOptions(), Roles(protected=("x",)), 1 << 22
 
@@ -64,7 +64,7 @@ def test_reading_does_not_import_pandas(tmp_path):
 import sys
 from microagg_dist.settings import CsvOptions
 from microagg_dist.storage.csv import Roles, convert_file, settle, survey_file
-from microagg_dist.storage.store import open_store
+from microagg_dist.storage.stores.store import open_store
 store, given = open_store("."), (CsvOptions(), Roles(("x",)))
 entry = store.stat("in.csv")
 plan = settle(["in"], [survey_file(store, entry, *given, 1 << 22)], *given)

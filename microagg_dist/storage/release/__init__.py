@@ -1,0 +1,1 @@
+"""The release: its files, their footers, and publishing them all at once."""

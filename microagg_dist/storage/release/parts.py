@@ -1,0 +1,93 @@
+"""Writes one Parquet file of a release."""
+
+import itertools
+import os
+from collections.abc import Iterable, Iterator
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from microagg_dist.errors import RunError
+from microagg_dist.storage.release.footer import KEY, Footer
+from microagg_dist.storage.release.scrub import compact
+from microagg_dist.storage.stores.local import flush_to_disk
+from microagg_dist.storage.stores.store import Store
+from microagg_dist.storage.values.arrays import key_bytes
+
+_ROW_GROUP_ROWS = 1 << 20
+_PROBE_ROWS = 4096
+
+
+def tables_of(batches: Iterable[pa.RecordBatch], budget: int, rows: float) -> Iterator[pa.Table]:
+    """The batches joined into tables that stop growing at `budget` bytes or `rows` rows."""
+    held: list[pa.RecordBatch] = []
+    size = count = 0
+    for batch in batches:
+        held.append(batch)
+        size, count = size + batch.nbytes, count + batch.num_rows
+        if size >= budget or count >= rows:
+            yield pa.Table.from_batches(held)
+            held, size, count = [], 0, 0
+    if count:
+        yield pa.Table.from_batches(held)
+
+
+def write_part(
+    store: Store,
+    name: str,
+    batches: Iterable[pa.RecordBatch],
+    schema: pa.Schema,
+    footer: Footer,
+    compression: str,
+    budget: int,
+) -> int:
+    """Write the file whole or not at all, and return its size."""
+    batches = iter(batches)
+    first = list(itertools.islice(batches, 1))
+    metadata = (schema.metadata or {}) | {KEY: msgspec.json.encode(footer)}
+    dictionaries = repetitive_columns(first[0]) if first else []
+    rows = 0
+    with store.writing(name) as path:
+        with (
+            pa.OSFile(path, "wb") as sink,
+            pq.ParquetWriter(
+                sink,
+                schema.with_metadata(metadata),
+                compression=compression,
+                use_dictionary=dictionaries or False,
+            ) as writer,
+        ):
+            for table in tables_of(itertools.chain(first, batches), budget, _ROW_GROUP_ROWS):
+                rows += table.num_rows
+                table = pa.Table.from_arrays(list(map(compact, table.columns)), schema=schema)
+                writer.write_table(table, row_group_size=max(table.num_rows, 1))
+                del table
+        if rows != footer.part_rows:
+            raise RunError(f"{name} would have {rows} rows instead of {footer.part_rows}.")
+        if store.is_local:
+            flush_to_disk(path)
+        return os.path.getsize(path)
+
+
+def repetitive_columns(batch: pa.RecordBatch) -> list[str]:
+    """The columns worth a dictionary. On the others, trying one is most of the cost of writing."""
+    return [
+        name
+        for name, column in zip(batch.schema.names, batch.columns, strict=True)
+        if not pa.types.is_nested(column.type) and _repeats(column.slice(0, _PROBE_ROWS))
+    ]
+
+
+def _repeats(column: pa.Array) -> bool:
+    if pa.types.is_dictionary(column.type):
+        return True
+    if isinstance(column, pa.ExtensionArray):
+        return False
+    if pa.types.is_primitive(column.type) and len(column):
+        data = key_bytes(column)[0]
+        distinct = len(np.unique(data.view(f"u{len(data) // len(column)}")))
+    else:
+        distinct = len(column.unique())
+    return 2 * distinct <= len(column)

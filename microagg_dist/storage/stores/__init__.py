@@ -1,0 +1,1 @@
+"""Places that hold files: local disks and fsspec URLs, and locks on them."""

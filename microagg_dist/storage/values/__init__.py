@@ -1,0 +1,1 @@
+"""Arrow columns as the numbers that the solver takes, and back."""
