@@ -27,6 +27,8 @@ _CELL_WORK = 50_000_000
 _LEAST_ROW_WORK = 1_500
 _MOST_ROW_WORK = 8_000
 _PAIR_WORK = 20
+# With more columns than this a distance takes much longer, so fewer are allowed.
+_CHEAP_COLUMNS = 40
 # The chance that a lap kicks a group of average spread.
 _KICK_CHANCE = 0.3
 # A kick that costs this many times its group's SSE is undone without trying to mend it.
@@ -59,7 +61,7 @@ def improve(z: Floats, weights: Floats, bounds: Ints, cuts: Ints, k: int, order:
                     add(groups, group, row - start)
                 cut += 1
             refresh(groups, group)
-        _search(groups, trial, chain, nearby, _budget(stop - start))
+        _search(groups, trial, chain, nearby, _budget(stop - start, z.shape[1]))
         for group in range(len(groups.size)):
             for row in groups.members[group, : groups.size[group]]:
                 order[start] = bounds[cell] + row
@@ -67,10 +69,11 @@ def improve(z: Floats, weights: Floats, bounds: Ints, cuts: Ints, k: int, order:
 
 
 @inline
-def _budget(rows: int) -> int:
+def _budget(rows: int, columns: int) -> int:
     """The work for a cell. A small cell can afford more for each row; a tiny one needs less."""
     affordable = max(_CELL_WORK // rows, _LEAST_ROW_WORK)
-    return rows * min(affordable, _MOST_ROW_WORK, _PAIR_WORK * rows)
+    row_work = min(affordable, _MOST_ROW_WORK, _PAIR_WORK * rows)
+    return rows * row_work * _CHEAP_COLUMNS // max(columns, _CHEAP_COLUMNS)
 
 
 @inline
