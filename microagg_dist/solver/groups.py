@@ -15,18 +15,21 @@ class Moments(NamedTuple):
 
     rows: int = 0
     weight: float = 0.0
-    mean: float = 0.0
+    origin: float = 0.0  # one of the values: on a large offset, a mean alone is too coarse
+    shift: float = 0.0  # from the origin to the mean
     sst: float = 0.0
     sse: float = 0.0
 
     def merge(self, other: "Moments") -> "Moments":
         if not self.weight or not other.weight:
             return other if other.weight else self
-        weight, gap = self.weight + other.weight, other.mean - self.mean
+        weight = self.weight + other.weight
+        gap = (other.origin - self.origin) + (other.shift - self.shift)
         return Moments(
             self.rows + other.rows,
             weight,
-            self.mean + gap * (other.weight / weight),
+            self.origin,
+            self.shift + gap * (other.weight / weight),
             self.sst + other.sst + gap * gap * (self.weight * (other.weight / weight)),
             self.sse + other.sse,
         )
@@ -118,7 +121,7 @@ def moments(
 @kernel
 def _moments(
     rows: Floats, released: Floats, column: int, scale: float, weight_scale: float
-) -> tuple[int, float, float, float, float]:
+) -> tuple[int, float, float, float, float, float]:
     columns = released.shape[1]
     count, first, weights, total, sse, sst = 0, 0.0, 0.0, 0.0, 0.0, 0.0
     for row in range(len(rows)):
@@ -137,4 +140,4 @@ def _moments(
             weight = rows[row, columns] * weight_scale if rows.shape[1] > columns else 1.0
             deviation = (rows[row, column] - first) * scale - shift
             sst += weight * deviation * deviation
-    return count, weights, first * scale + shift, sst, sse
+    return count, weights, first * scale, shift, sst, sse

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from microagg_dist.errors import InputError
-from microagg_dist.storage.values.arrays import from_values, plain, plain_type, stored_values
+from microagg_dist.storage.values.arrays import plain, plain_type, stored_values, take
 
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 MAX_PARTITIONS = 10_000
@@ -39,7 +39,8 @@ def partitions(table: pa.Table, keys: Sequence[str]) -> Iterator[tuple[str, pa.T
             f"--partition-by would make more than {MAX_PARTITIONS:,} folders. "
             "Choose columns with fewer values."
         )
-    rest = table.drop_columns(list(keys)).take(from_values(order, pa.int64()))
+    rest = table.drop_columns(list(keys))
+    rest = pa.Table.from_arrays([take(column, order) for column in rest], schema=rest.schema)
     for start, stop in zip(starts, [*starts[1:], len(order)], strict=True):
         values = (
             key.dictionary[code].as_py() for key, code in zip(encoded, codes[:, start], strict=True)

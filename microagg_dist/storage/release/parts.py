@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterable, Iterator
 
 import msgspec
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -85,9 +84,9 @@ def _repeats(column: pa.Array) -> bool:
         return True
     if isinstance(column, pa.ExtensionArray):
         return False
-    if pa.types.is_primitive(column.type) and len(column):
+    if (pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type)) and len(column):
         data = key_bytes(column)[0]
-        distinct = len(np.unique(data.view(f"u{len(data) // len(column)}")))
+        distinct = len(set(data.view(f"V{len(data) // len(column)}").tolist()))
     else:
         distinct = len(column.unique())
-    return 2 * distinct <= len(column)
+    return distinct <= 0.9 * len(column)  # as from some 20,000 equally common values, or fewer

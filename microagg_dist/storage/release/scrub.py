@@ -10,7 +10,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from microagg_dist.storage.values.arrays import from_values, stored_values, validity
+from microagg_dist.storage.values.arrays import (
+    from_values,
+    stored_values,
+    take,
+    validity,
+    with_children,
+)
 
 _TYPE_KEYS = (b"PARQUET:field_id", b"ARROW:extension:name", b"ARROW:extension:metadata")
 _PANDAS_KEYS = ("name", "field_name", "pandas_type", "numpy_type")
@@ -20,7 +26,7 @@ _PANDAS_TYPE_KEYS = ("timezone", "ordered", "num_categories", "precision", "scal
 def clean_field(field: pa.Field) -> pa.Field:
     kept = {key: value for key, value in (field.metadata or {}).items() if key in _TYPE_KEYS}
     return pa.field(
-        field.name, _with_children(field.type, clean_field), field.nullable, kept or None
+        field.name, with_children(field.type, clean_field), field.nullable, kept or None
     )
 
 
@@ -75,10 +81,10 @@ def _compact(array: pa.Array) -> pa.Array:
         indices = from_values(
             (np.cumsum(used) - 1)[codes].astype(codes.dtype), kind.index_type, valid
         )
-        entries = array.dictionary.take(from_values(np.flatnonzero(used), pa.int64()))
+        entries = take(array.dictionary, np.flatnonzero(used))
         return pa.DictionaryArray.from_arrays(indices, entries, ordered=kind.ordered, safe=False)
     # Taking every row leaves the children with only what these rows refer to, from offset 0.
-    array = array.take(from_values(np.arange(len(array)), pa.int64()))
+    array = take(array, np.arange(len(array)))
     children = array.flatten() if pa.types.is_struct(kind) else [array.values]
     own = array.buffers()[: kind.num_buffers]
     return pa.Array.from_buffers(kind, len(array), own, children=list(map(_compact, children)))
@@ -89,21 +95,3 @@ def _has_dictionary(kind: pa.DataType) -> bool:
         return _has_dictionary(kind.storage_type)
     children = (kind.field(index).type for index in range(kind.num_fields))
     return bool(pa.types.is_dictionary(kind)) or any(map(_has_dictionary, children))
-
-
-def _with_children(kind: pa.DataType, change: Any) -> pa.DataType:
-    if pa.types.is_struct(kind):
-        return pa.struct([change(field) for field in kind])
-    if pa.types.is_map(kind):
-        return pa.map_(change(kind.key_field), change(kind.item_field), kind.keys_sorted)
-    if pa.types.is_fixed_size_list(kind):
-        return pa.list_(change(kind.value_field), kind.list_size)
-    for is_kind, make in (
-        (pa.types.is_list, pa.list_),
-        (pa.types.is_large_list, pa.large_list),
-        (pa.types.is_list_view, pa.list_view),
-        (pa.types.is_large_list_view, pa.large_list_view),
-    ):
-        if is_kind(kind):
-            return make(change(kind.value_field))
-    return kind

@@ -1,5 +1,6 @@
 """Between Arrow arrays and NumPy, by their buffers: pyarrow's own conversions import pandas."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -72,3 +73,37 @@ def key_bytes(array: pa.Array) -> tuple[NDArray[np.uint8], NDArray[np.int64], Fl
         offsets = np.frombuffer(array.buffers()[1], np.int64, len(array) + 1, array.offset * 8)
         return np.frombuffer(array.buffers()[2] or b"", np.uint8).copy(), offsets.copy(), valid
     return values.view(np.uint8).copy(), np.arange(len(array) + 1) * values.itemsize, valid
+
+
+def take(column: pa.Array | pa.ChunkedArray, rows: NDArray[np.intp]) -> Any:
+    """Arrow cannot take from string and binary views, so those go by way of their plain form."""
+    indices, kind = from_values(rows, pa.int64()), _without_views(column.type)
+    return (
+        column.take(indices)
+        if kind == column.type
+        else column.cast(kind).take(indices).cast(column.type)
+    )
+
+
+def _without_views(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_string_view(kind) or pa.types.is_binary_view(kind):
+        return pa.large_string() if pa.types.is_string_view(kind) else pa.large_binary()
+    return with_children(kind, lambda field: field.with_type(_without_views(field.type)))
+
+
+def with_children(kind: pa.DataType, change: Callable[[pa.Field], pa.Field]) -> pa.DataType:
+    if pa.types.is_struct(kind):
+        return pa.struct([change(field) for field in kind])
+    if pa.types.is_map(kind):
+        return pa.map_(change(kind.key_field), change(kind.item_field), kind.keys_sorted)
+    if pa.types.is_fixed_size_list(kind):
+        return pa.list_(change(kind.value_field), kind.list_size)
+    for is_kind, make in (
+        (pa.types.is_list, pa.list_),
+        (pa.types.is_large_list, pa.large_list),
+        (pa.types.is_list_view, pa.list_view),
+        (pa.types.is_large_list_view, pa.large_list_view),
+    ):
+        if is_kind(kind):
+            return make(change(kind.value_field))
+    return kind

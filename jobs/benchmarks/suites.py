@@ -1,0 +1,166 @@
+"""Each suite measures a few commands in turn, and yields its figures beside their targets."""
+
+import sys
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jobs.benchmarks.bench import Bench, Measured
+
+M = 1_000_000
+FIVE = [flag for name in "abcde" for flag in ("-c", name)]
+
+
+class Figure(NamedTuple):
+    name: str
+    value: float
+    at_most: float | None = None
+    at_least: float | None = None
+
+    @property
+    def is_met(self) -> bool:
+        return self.value <= (self.at_most or self.value) and self.value >= (self.at_least or 0)
+
+
+def _ratio(one: Measured, other: Measured) -> float:
+    return one.seconds / other.seconds
+
+
+def _memory(name: str, budget_mb: int, *runs: Measured) -> Figure:
+    return Figure(f"{name}: peak MB", max(run.peak_bytes for run in runs) / M, budget_mb)
+
+
+def _estimates(name: str, run: Measured) -> Iterator[Figure]:
+    plan = run.printed["plan"]
+    yield Figure(f"{name}: peak memory / planned", run.peak_bytes / plan["memory_bytes"], 1)
+    yield Figure(f"{name}: peak scratch / planned", run.scratch_bytes / plan["scratch_bytes"])
+
+
+def headline(bench: Bench) -> Iterator[Figure]:
+    table, small = bench.table("plain", 50 * M), bench.table("plain", 1000)
+    bench.warm(bench.job(small), bench.rival("in_memory", small, bench.output))
+    job, copy, rival = bench.measure(
+        {
+            "microagg": bench.job(table),
+            "plain copy": bench.rival("copy", table, bench.output),
+            "pyarrow + microagg1d": bench.rival("in_memory", table, bench.output),
+        }
+    )
+    yield Figure("pyarrow + microagg1d / microagg", _ratio(rival, job), at_least=5)
+    yield Figure("microagg / plain copy", _ratio(job, copy), 2)
+    yield Figure("rows swept twice, %", 100 * job.printed["reswept_rows"] / job.printed["rows"], 1)
+    yield _memory("50M rows", 1000, job)
+    yield from _estimates("50M rows", job)
+
+
+def variations(bench: Bench) -> Iterator[Figure]:
+    table, report = bench.table("plain", 50 * M), bench.folder / "report.html"
+    ks = ["-c", "income", "-k", "3,5,10,30,100"]
+    cases = {
+        "k=1000": (bench.job(table, "-k", 1000), 1.5),
+        "90% one value": (bench.job(bench.table("one_value", 50 * M)), 1.5),
+        "sorted": (bench.job(bench.table("sorted", 50 * M)), 1.5),
+        "reversed": (bench.job(bench.table("reversed", 50 * M)), 1.5),
+        "evenly spaced": (bench.job(bench.table("even", 50 * M)), 1.5),
+        "in 1,000 files": (bench.job(bench.table("files", 50 * M)), 1.5),
+        "with a report": (bench.job(table, "--report", report), 1.5),
+        "sweep of five k": (bench.microagg("sweep", table, *ks), 2.0),
+    }
+    medium = bench.table("plain", 4 * M)
+    bench.warm(bench.job(medium, "--report", report), bench.job(medium, "-k", 1000))
+    bench.warm(bench.microagg("sweep", medium, *ks))
+    commands = {name: command for name, (command, _) in cases.items()}
+    plain, single, *runs = bench.measure(
+        {"plain": bench.job(table), "one worker": bench.job(table, "--workers", 1), **commands}
+    )
+    yield Figure("one worker / all", _ratio(single, plain), at_least=1.6)
+    for (name, (_, limit)), run in zip(cases.items(), runs, strict=True):
+        yield Figure(f"{name} / plain", _ratio(run, plain), limit)
+    yield _memory("all of these", 1000, *runs)
+
+
+def growth(bench: Bench) -> Iterator[Figure]:
+    for shape, unit, rows in (("plain", "rows", 20), ("csv", "CSV rows", 2)):
+        bench.warm(bench.job(bench.table(shape, rows * M)))
+        small, large = bench.measure(
+            {
+                f"{size}M {unit}": bench.job(bench.table(shape, size * M))
+                for size in (rows, 10 * rows)
+            }
+        )
+        yield Figure(f"{10 * rows}M {unit} / {rows}M", _ratio(large, small), 12)
+        yield _memory(f"{rows}M {unit}", 1000, small)
+        yield _memory(f"{10 * rows}M {unit}", 1000, large)
+
+
+def memory(bench: Bench) -> Iterator[Figure]:
+    name = "100M rows, 70% one value, 40M in one row group"
+    [run] = bench.measure({name: bench.job(bench.table("skewed", 100 * M), memory="768MB")})
+    yield _memory(name, 768, run)
+    yield from _estimates("the same", run)
+
+
+def startup(bench: Bench) -> Iterator[Figure]:
+    job = bench.job(bench.table("plain", 1000))
+    imports = [sys.executable, "-c", "import dask, numba, pyarrow.parquet"]
+    bench.warm(job, imports)
+    small, bare = bench.measure({"1,000 rows": job, "imports": imports}, 3 * bench.repeats)
+    yield Figure("1,000 rows / imports", _ratio(small, bare), 3)
+
+
+def arrays(bench: Bench) -> Iterator[Figure]:
+    for k in (3, 30, 1000):
+        ours, theirs = bench.measure(
+            {
+                f"{library}, 10M values, k={k}": bench.rival(
+                    "groups", library, bench.rows(10 * M), k
+                )
+                for library in ("optimal_groups", "microagg1d")
+            }
+        )
+        yield Figure(f"microagg1d / optimal_groups, k={k}", _ratio(theirs, ours), at_least=4)
+
+
+def strata(bench: Bench) -> Iterator[Figure]:
+    table = bench.table("strata", 4 * M)
+    bench.warm(bench.job(table, "--by", "region"))
+    plain, stratified = bench.measure(
+        {"4M rows": bench.job(table), "in 500,000 strata": bench.job(table, "--by", "region")}
+    )
+    yield Figure("500,000 strata / none", _ratio(stratified, plain), 3)
+
+
+def joint(bench: Bench) -> Iterator[Figure]:
+    small, medium, large = (bench.table("five", rows) for rows in (100_000, M, 10 * M))
+    bench.warm(*(bench.job(small, *FIVE, "--joint", method) for method in ("pca", "path")))
+    apart, pca, path, longer = bench.measure(
+        {
+            "10M rows, five columns one at a time": bench.job(large, *FIVE),
+            "10M rows, pca": bench.job(large, *FIVE, "--joint", "pca"),
+            "100,000 rows, path": bench.job(small, *FIVE, "--joint", "path"),
+            "1M rows, path": bench.job(medium, *FIVE, "--joint", "path"),
+        }
+    )
+    [mdav] = bench.measure({"100,000 rows, MDAV": bench.rival("mdav", small)}, 1)
+    loss, mdav_loss = (run.printed["joint_information_loss"] for run in (path, mdav))
+    yield Figure("pca / one at a time", _ratio(pca, apart), 3)
+    yield Figure("MDAV / path", _ratio(mdav, path), at_least=20)
+    yield Figure("path, 1M rows / 100,000", _ratio(longer, path), 12)
+    yield Figure("loss of path / loss of MDAV", loss / mdav_loss, 1)
+    yield _memory("all of these", 1000, apart, pca, path, longer)
+
+
+def billion(bench: Bench) -> Iterator[Figure]:
+    table = bench.table("plain", 1000 * M)
+    [run] = bench.measure({"a billion rows": bench.job(table, memory="2GB")}, 1)
+    checks = {
+        "verify": bench.microagg("verify", bench.output, memory="2GB"),
+        "verify --original": bench.microagg(
+            "verify", bench.output, "--original", table, memory="2GB"
+        ),
+    }
+    verified = bench.measure(checks, 1, fresh=False)
+    for name, result in zip(["a billion rows", *checks], [run, *verified], strict=True):
+        yield Figure(f"{name}: seconds", result.seconds)
+        yield _memory(name, 2000, result)
+        yield Figure(f"{name}: scratch GB", result.scratch_bytes / 1e9)
+    yield from _estimates("a billion rows", run)
