@@ -1,0 +1,173 @@
+"""One `verify` from start to end: the files, the other columns, then a census per grouping."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+from microagg_dist.audit.verify import tally
+from microagg_dist.audit.verify.against_original import OriginalCensus
+from microagg_dist.audit.verify.census import Census, take_census
+from microagg_dist.audit.verify.faults import Faults, without_labels
+from microagg_dist.audit.verify.files import Release, open_release, take_inventory
+from microagg_dist.audit.verify.passengers import check_passengers, shape_violations
+from microagg_dist.audit.verify.release_alone import ReleaseCensus
+from microagg_dist.audit.verify.shares import blocks, shares_of, whole_files
+from microagg_dist.audit.verify.wording import checks_made, notes_on
+from microagg_dist.errors import InputError, MicroaggError, VerificationError
+from microagg_dist.pipeline.executor import Executor, open_executor
+from microagg_dist.pipeline.intake import open_input
+from microagg_dist.pipeline.plan import Demand, Machine, make_plan
+from microagg_dist.pipeline.runner import Progress, Runner
+from microagg_dist.settings import Resources, Settings
+from microagg_dist.storage.release.footer import SUCCESS, ReleaseRecord
+from microagg_dist.storage.scratch import passing_scratch, work_parent
+from microagg_dist.storage.source.listing import Listing, list_input
+from microagg_dist.storage.source.table import Source
+from microagg_dist.storage.stores.store import Store, open_store
+from microagg_dist.summary import Verification
+
+_CSV_IO_BYTES = 16 * 10**6
+_BATCH_BYTES = 16 * 10**6  # the temporary arrays of one batch
+_BLOCK_COPIES = 4  # a block, its copy in partition order, their keys, and the block before
+
+
+def verify_release(
+    output: str, original: str | None, resources: Resources, progress: Progress | None
+) -> Verification:
+    """Check the release at `output` by itself, and against `original` if that is given.
+
+    Raises VerificationError if it breaks a promise, InputError if there is nothing to check or
+    the settings are wrong, and RunError if storage or the cluster fails.
+    """
+    store = open_store(output, resources.storage_options | resources.output_storage_options)
+    with _hiding_labels(None):
+        inventory = take_inventory(store)
+    with _hiding_labels(inventory.record):
+        release = open_release(store, inventory)
+        listing, parent = None, work_parent(resources)
+        if original is not None:
+            options = resources.storage_options | resources.input_storage_options
+            listing = list_input(original, options, release.record.input_format)
+        if store.contains(parent) or (listing and listing.holds(parent)):
+            raise InputError(
+                f"The work folder, {parent.label()}, lies inside OUTPUT or the original. "
+                "Name another with --work-dir."
+            )
+        with open_executor(resources) as executor, passing_scratch(parent) as folder:
+            runner = Runner(executor, progress)
+            runner.use_folder(folder, resumable=False)
+            runner.check_workers_see(store, "OUTPUT", SUCCESS)
+            machine = _machine(
+                executor, resources, folder, store, listing.store if listing else store
+            )
+            source = _open_original(runner, machine, listing, release.record) if listing else None
+            return _check(runner, machine, resources.chunk_rows, release, source)
+
+
+def _check(
+    runner: Runner,
+    machine: Machine,
+    chunk_rows: int | None,
+    release: Release,
+    original: Source | None,
+) -> Verification:
+    if original and (violations := list(shape_violations(release, original))):
+        raise VerificationError(violations)
+    censuses = _censuses(release, original)
+    plan = make_plan(_demand(release, original, censuses), machine, chunk_rows)
+    runner.executor.threads = min(machine.threads, plan.threads)
+    release = release._replace(source=_spilling(release.source, runner.store))
+    shares = shares_of(release, original and _spilling(original, runner.store), plan)
+    faults = Faults()
+    if columns := _passengers(release, censuses):
+        arguments = [(share, columns) for share in shares]
+        for found in runner.map("read", "read", check_passengers, arguments):
+            faults.add(found)
+    for census in censuses:
+        faults.add(take_census(runner, plan, shares, census))
+    if violations := faults.sentences():
+        raise VerificationError(violations)
+    totalled = [n for c in censuses if isinstance(c, OriginalCensus) for n in c.totalled]
+    return Verification(
+        rows=release.record.rows,
+        files=len(release.source.files),
+        checks=list(checks_made(release.record, original is not None, totalled)),
+        notes=list(notes_on(release.record, original is not None)),
+    )
+
+
+def _censuses(release: Release, original: Source | None) -> list[Census]:
+    record, schema = release.record, release.source.reader.schema
+    return [
+        OriginalCensus(rules, schema, original.reader.schema)
+        if original
+        else ReleaseCensus(rules, release)
+        for rules in ([record.columns] if record.joint else [(r,) for r in record.columns])
+    ]
+
+
+def _passengers(release: Release, censuses: Sequence[Census]) -> list[str]:
+    """The columns that no census reads. Aligning the rows checks those of --partition-by."""
+    read = {name for census in censuses for name in census.columns}
+    read.update(release.record.partition_by)
+    return [name for name in release.source.reader.schema.names if name not in read]
+
+
+def _open_original(
+    runner: Runner, machine: Machine, listing: Listing, record: ReleaseRecord
+) -> Source:
+    """Read as the run read it."""
+    settings = Settings(
+        input="original",
+        rules=record.columns,
+        partition_by=record.partition_by,
+        drop=record.dropped,
+        csv=record.csv,
+    )
+    io_bytes = 0
+    if listing.format == "csv":
+        reading = make_plan(Demand(0, 0, least_io=_CSV_IO_BYTES), machine)
+        runner.executor.threads, io_bytes = reading.threads, reading.io_bytes
+    return open_input(runner, listing, settings, io_bytes).source
+
+
+def _spilling(source: Source, work: Store) -> Source:
+    """Wide tables spill as they are read, which must stay in the private folder."""
+    folder = work.root if work.is_local else None
+    return replace(source, reader=replace(source.reader, spill_folder=folder))
+
+
+def _machine(executor: Executor, resources: Resources, work: Store, *read: Store) -> Machine:
+    return Machine(
+        executor.memory,
+        executor.threads,
+        threads_are_fixed=executor.is_cluster or resources.workers is not None,
+        processes=executor.processes,
+        remote_store=executor.is_cluster or not all(store.is_local for store in (work, *read)),
+        remote_work=not work.is_local,
+    )
+
+
+def _demand(release: Release, original: Source | None, censuses: Sequence[Census]) -> Demand:
+    row_bytes = max(sum(map(tally.row_bytes, census.layouts.values())) for census in censuses)
+    task_bytes = _BATCH_BYTES * max(len(census.names) for census in censuses)
+    least_io = release.source.reader.least_budget
+    if original:
+        least_io = max(least_io, original.reader.least_budget)
+    if original and release.record.partition_by:
+        rows = max(sum(s.rows for s in block) for block in blocks(whole_files(release.source)))
+        width = max(file.row_bytes for file in original.files)
+        task_bytes += _BLOCK_COPIES * rows * (width + 8 * len(release.record.partition_by))
+    return Demand(release.record.rows, row_bytes, task_bytes, least_io=least_io)
+
+
+@contextmanager
+def _hiding_labels(record: ReleaseRecord | None) -> Iterator[None]:
+    """A file's name holds its stratum's label where the strata are folders."""
+    strata = [name for rule in record.columns for name in rule.by] if record else None
+    try:
+        yield
+    except VerificationError as error:
+        raise VerificationError([without_labels(v, strata) for v in error.violations]) from None
+    except MicroaggError as error:
+        raise type(error)(without_labels(str(error), strata)) from None
