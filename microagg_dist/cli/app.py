@@ -1,5 +1,7 @@
 """The commands, and how they end."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -91,6 +93,11 @@ def demo(folder: str) -> None:
 
 
 def main() -> NoReturn:
+    """The process's entry point."""
+    # Importing Numba and Dask makes many lasting objects. The collector would go over them
+    # again and again at the start, and once more at the end.
+    gc.set_threshold(200_000, 5, 100)
+    atexit.register(gc.freeze)
     # No stage uses BLAS, and its idle threads would spin on the cores that the tasks need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's stop is a Ctrl-C

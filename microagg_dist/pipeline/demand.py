@@ -66,20 +66,20 @@ def _task_bytes(grouping: Grouping, k: int, row_bytes: int) -> int:
 def scratch_bytes(rows: int, groupings: Sequence[Grouping], plan: Plan) -> int:
     """The work folder's peak if every row is protected. The groupings run one after another."""
     routes = 1 if rows < 255 * plan.chunk_rows else 2
-    peak = left = 0
+    peak, held = 0, sum(8 * grouping.record_words for grouping in groupings)
     for grouping in groupings:
-        row, values = 8 * grouping.row_words, 8 * len(grouping.rules)
+        record, row = 8 * grouping.record_words, 8 * grouping.row_words
         toured = row + 8 if grouping.joint == "path" else 0
         strata = math.ceil(16 / grouping.rule.k) if grouping.rule.by else 0
-        solved = backpointer_type(grouping.rule.k).itemsize + toured + values
-        stays = routes + row + 4 + strata
-        peak = max(peak, left + stays + max(8 * grouping.record_words, solved))
-        left += stays + solved
+        ordered = row + 4 + strata
+        solved = backpointer_type(grouping.rule.k).itemsize + toured + 8 * len(grouping.rules)
+        peak = max(peak, held + routes + max(record, ordered, ordered + solved - record))
+        held += routes + ordered + solved - record
     sample = sum(8 * grouping.record_words + 8 for grouping in groupings) / plan.sample_stride
     return math.ceil(rows * (peak + sample))
 
 
 def count_tasks(slices: Sequence[Slice], groupings: Sequence[Grouping], plan: Plan) -> int:
-    """About: two per slice and five per range for each grouping, and one write per slice."""
+    """About: one per slice and six per chunk for each grouping, and one write per slice."""
     ranges = math.ceil(sum(part.rows for part in slices) / plan.chunk_rows)
-    return len(groupings) * (2 * len(slices) + 5 * ranges) + len(slices)
+    return len(groupings) * (len(slices) + 6 * ranges) + len(slices)

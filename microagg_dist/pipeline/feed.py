@@ -1,5 +1,7 @@
 """The input as tasks take it: slices of whole row groups, read as a stream."""
 
+import bisect
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -47,6 +49,17 @@ class Slice:
                     head = batch.slice(0, ends[-1] - done)
                     yield segment, self.start + done, head
                     done, batch = done + head.num_rows, batch.slice(head.num_rows)
+
+    def chunked(
+        self, columns: Sequence[str]
+    ) -> Iterator[tuple[int, Iterator[tuple[Segment, pa.RecordBatch]]]]:
+        """For each chunk, its first row's position and its batches."""
+
+        def chunk_of(item: tuple[Segment, int, pa.RecordBatch]) -> int:
+            return bisect.bisect_right(self.chunk_bounds, item[1] - self.start) - 1
+
+        for chunk, items in itertools.groupby(self.batches(columns), chunk_of):
+            yield self.start + self.chunk_bounds[chunk], ((segment, b) for segment, _, b in items)
 
 
 def slices_of(source: Source, plan: Plan) -> list[Slice]:

@@ -31,12 +31,6 @@ class Decoded(NamedTuple):
     names: Words | None  # of the strata that groups are formed in
     kept: list[Flags]  # for each kept value, the rows that hold it
 
-    def take(self, rows: np.ndarray) -> "Decoded":
-        weights = None if self.weights is None else self.weights[rows]
-        return Decoded(
-            self.values[rows], weights, None if self.names is None else self.names[rows], []
-        )
-
     def joins(self) -> Flags:
         """The rows that join a group."""
         missing = np.isnan(self.values)
@@ -108,7 +102,9 @@ class Grouping:
         return Decoded(values, weights, names, kept)
 
     def fill(self, records: Floats, decoded: Decoded) -> None:
-        """Write all of each record but a joint sort key."""
+        """Write the records. A joint sort key comes later, when all rows have been seen."""
+        if self.joint:
+            records[:, self.key_words - 1] = 0.0
         if decoded.names is not None:
             records.view(np.uint64)[:, :2] = decoded.names
         records[:, self.first_value : self.first_value + len(self.rules)] = decoded.values

@@ -56,8 +56,8 @@ def solve(job: Job, ks: Sequence[int] | None = None) -> list[Solved]:
     solved = []
     for scanned in scans:
         grouping, total = scanned.grouping, scanned.total
-        order = standardise(runner, slices, scanned) if grouping.joint else None
-        pieces = split(runner, slices, scanned, order, plan.chunk_rows)
+        order = standardise(runner, scanned) if grouping.joint else None
+        pieces = split(runner, scanned, order, plan.chunk_rows)
         column = sort(runner, pieces)
         standard = order.standard if order else None
         cost = grouping.cost(total.extent, total.largest_weight)

@@ -6,14 +6,18 @@ from microagg_dist.solver import path
 from microagg_dist.solver.compiled import Floats, Ints
 from microagg_dist.solver.standardise import Standard
 
+_ROWS_AT_ONCE = 1 << 14
+
 
 def joint_keys(values: Floats, standard: Standard, tree: Floats | None) -> Floats:
     """The place along the axis or in the tree; NaN for a row without any value."""
-    z = standard.scores(values)
-    keys = (standard.project(z) if tree is None else path.tree_keys(tree, z)) + 0.0
-    missing = np.isnan(values)
-    if missing.any():
-        keys[missing.all(axis=1)] = np.nan
+    keys = np.empty(len(values))
+    for start in range(0, len(values), _ROWS_AT_ONCE):
+        some, own = values[start : start + _ROWS_AT_ONCE], keys[start : start + _ROWS_AT_ONCE]
+        z, missing = standard.scores(some), np.isnan(some)
+        own[:] = (standard.project(z) if tree is None else path.tree_keys(tree, z)) + 0.0
+        if missing.any():
+            own[missing.all(axis=1)] = np.nan
     return keys
 
 

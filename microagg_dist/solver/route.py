@@ -30,18 +30,27 @@ def _find_routes(
     records: Floats, words: Words, first_row: int, splitters: Words, leading: Words, routes: Array
 ) -> None:
     count, key_words = splitters.shape[0], splitters.shape[1] - 1
+    keys, near = np.empty(256, np.uint64), np.empty(256, np.uint64)
     for splitter in range(count):
         leading[splitter] = ordered(splitters[splitter, 0])
-    for row in range(len(words)):
-        key = ordered(words[row, 0])
-        route, step = np.uint64(0), np.uint64(len(leading) >> 1)
+    for start in range(0, len(words), len(near)):
+        rows = min(len(near), len(words) - start)
+        for row in range(rows):
+            keys[row], near[row] = ordered(words[np.uint64(start + row), 0]), 0
+        # A binary search for many rows in step, so that no load waits for the one before it.
+        step = np.uint64(len(leading) >> 1)
         while step:
-            route += select(leading[route + step - np.uint64(1)] < key, step, np.uint64(0))
+            for row in range(rows):
+                below = leading[near[row] + step - np.uint64(1)] < keys[row]
+                near[row] += select(below, step, np.uint64(0))
             step >>= np.uint64(1)
-        found = int(np.int64(route))
-        if leading[route] == key:
-            found = _among_ties(words, row, float(first_row + row), splitters, found)
-        routes[row] = select(np.isnan(records[row, key_words - 1]), count + 1, found)
+        for row in range(rows):
+            at, route = np.uint64(start + row), int(np.int64(near[row]))
+            if leading[near[row]] == keys[row]:
+                route = _among_ties(
+                    words, start + row, float(first_row + start + row), splitters, route
+                )
+            routes[at] = select(np.isnan(records[at, key_words - 1]), count + 1, route)
 
 
 @inline

@@ -20,7 +20,6 @@ from microagg_dist.solver.costs import JOINT, SQUARED, Cost, fill_table, joint_c
 from microagg_dist.solver.trace import cuts_before
 
 _LARGEST_UNROLLED_K = 5
-_LARGEST_PLAIN_K = 12
 
 
 def backpointer_type(k: int) -> np.dtype[np.unsignedinteger]:
@@ -137,7 +136,7 @@ def _solve_block(
 ) -> None:
     paths, table, chosen = scratch
     fill_table(table, rows, anchor, low, high, k, kind, cost)
-    if kind >= JOINT or k <= _LARGEST_PLAIN_K:  # a joint cost is not Monge
+    if kind >= JOINT or k <= _LARGEST_UNROLLED_K:  # a joint cost is not Monge
         columns = cost.columns if kind >= JOINT else 1
         for step in range(k):
             target = 2 * k - 1 + step

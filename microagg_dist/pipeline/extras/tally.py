@@ -4,7 +4,6 @@ Those rows stay out of the sort. Each chunk counts its own, and hands the counts
 stratum's name, so that a million strata take no more memory than a chunk.
 """
 
-import itertools
 import math
 from collections import Counter
 
@@ -48,16 +47,9 @@ def rare_values(
 
 
 def _tally_slice(work: Work, part: Slice, grouping: Grouping, buckets: int) -> bytes:
-    batches, ends = part.batches(grouping.inputs), []
-    for chunk, (start, stop) in zip(
-        part.chunks, itertools.pairwise(part.chunk_bounds), strict=True
-    ):
-        tallies = []
-        while start < stop:
-            batch = next(batches)[2]
-            tallies.append(_tally_batch(grouping, batch))
-            start += batch.num_rows
-        merged = _merge(np.concatenate(tallies))
+    ends = []
+    for chunk, (_, batches) in zip(part.chunks, part.chunked(grouping.inputs), strict=True):
+        merged = _merge(np.concatenate([_tally_batch(grouping, batch) for _, batch in batches]))
         bucket = merged[:, 0] % np.uint64(buckets)
         work.put(f"{grouping.key}-tally.{chunk}", merged[np.argsort(bucket)])
         ends.append(

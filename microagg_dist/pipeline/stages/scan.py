@@ -1,13 +1,15 @@
-"""Stage 1: check the values, count them, and take a sample for the splitters."""
+"""Stage 1: decode the input into records, check and count them, and take a sample."""
 
 import functools
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from microagg_dist.pipeline.feed import Slice
-from microagg_dist.pipeline.grouping import Grouping
+from microagg_dist.pipeline.grouping import Decoded, Grouping
 from microagg_dist.pipeline.runner import Runner
+from microagg_dist.pipeline.tape import Tape
 from microagg_dist.solver.hashing import sample_rows
 from microagg_dist.solver.standardise import Extent
 from microagg_dist.storage.work import Work
@@ -43,12 +45,15 @@ class Scanned(NamedTuple):
     grouping: Grouping
     slices: list[Survey]
     total: Survey
+    records: Tape  # one per input row, and a file per chunk
 
 
 def scan(runner: Runner, slices: list[Slice], grouping: Grouping, stride: int) -> Scanned:
-    arguments = [(part, grouping, stride) for part in slices]
+    bounds = np.array([0, *(part.start + end for part in slices for end in part.chunk_bounds[1:])])
+    records = Tape(f"{grouping.key}-records", bounds, "f8", (grouping.record_words,))
+    arguments = [(part, grouping, list(map(records.file, part.chunks)), stride) for part in slices]
     surveys = runner.map("scan", f"{grouping.key}-scan", _scan_slice, arguments)
-    return Scanned(grouping, surveys, functools.reduce(Survey.merge, surveys))
+    return Scanned(grouping, surveys, functools.reduce(Survey.merge, surveys), records)
 
 
 def sample_file(grouping: Grouping, index: int) -> str:
@@ -56,28 +61,37 @@ def sample_file(grouping: Grouping, index: int) -> str:
     return f"{grouping.key}-sample.{index}"
 
 
-def _scan_slice(work: Work, part: Slice, grouping: Grouping, stride: int) -> Survey:
+def _scan_slice(
+    work: Work, part: Slice, grouping: Grouping, records: list[str], stride: int
+) -> Survey:
     columns = len(grouping.rules)
     nothing = Extent([np.inf] * columns, [-np.inf] * columns, [False] * columns)
     total = Survey(nothing, 0.0, 0, [0] * len(grouping.rule.keep), [False] * columns, 0)
     samples = []
-    for segment, position, batch in part.batches(grouping.inputs):
-        decoded = grouping.decode(batch)
-        extent, weight = grouping.check(decoded, f" in {part.reader.label(segment.name)}")
-        rows = sample_rows(position, position + batch.num_rows, stride) - position
-        rows = rows[decoded.take(rows).joins()]
-        samples.append(np.zeros((len(rows), grouping.record_words + 1)))
-        grouping.fill(samples[-1][:, :-1], decoded.take(rows))
-        samples[-1][:, -1] = rows + position
-        survey = Survey(
-            extent,
-            weight,
-            int(np.count_nonzero(decoded.joins())) if all(extent.gaps) else batch.num_rows,
-            [int(np.count_nonzero(rows)) for rows in decoded.kept],
-            [codec.loses_digits(batch[codec.name]) for codec in grouping.codecs],
-            len(rows),
-        )
-        total = total.merge(survey)
-    if total.sampled:
+    buffer = np.empty((max(np.diff(part.chunk_bounds), default=0), grouping.record_words))
+    for name, (start, batches) in zip(records, part.chunked(grouping.inputs), strict=True):
+        filled = 0
+        for segment, batch in batches:
+            decoded = grouping.decode(batch)
+            total = total.merge(_survey(grouping, batch, decoded, part.reader.label(segment.name)))
+            grouping.fill(buffer[filled : filled + batch.num_rows], decoded)
+            filled += batch.num_rows
+        work.put(name, buffer[:filled])
+        rows = sample_rows(start, start + filled, stride)
+        sample = np.column_stack([buffer[rows - start], rows])
+        samples.append(sample[~np.isnan(grouping.values_of(sample)).all(axis=1)])
+    if sampled := sum(map(len, samples)):
         work.put(sample_file(grouping, part.index), np.concatenate(samples))
-    return total
+    return total._replace(sampled=sampled)
+
+
+def _survey(grouping: Grouping, batch: pa.RecordBatch, decoded: Decoded, file: str) -> Survey:
+    extent, weight = grouping.check(decoded, f" in {file}")
+    return Survey(
+        extent,
+        weight,
+        int(np.count_nonzero(decoded.joins())) if all(extent.gaps) else batch.num_rows,
+        [int(np.count_nonzero(rows)) for rows in decoded.kept],
+        [codec.loses_digits(batch[codec.name]) for codec in grouping.codecs],
+        0,
+    )

@@ -16,6 +16,8 @@ from microagg_dist.storage.stores.store import Store
 from microagg_dist.storage.values.arrays import key_bytes
 
 _ROW_GROUP_ROWS = 1 << 20
+_PAGE_ROWS = 1 << 17
+_WRITE_BATCH = 1 << 14  # a page can end only between batches, so long values need short ones
 _PROBE_ROWS = 4096
 
 
@@ -47,6 +49,7 @@ def write_part(
     first = list(itertools.islice(batches, 1))
     metadata = (schema.metadata or {}) | {KEY: msgspec.json.encode(footer)}
     dictionaries = repetitive_columns(first[0]) if first else []
+    narrow = all(pa.types.is_primitive(field.type) for field in schema)
     rows = 0
     with store.writing(name) as path:
         with (
@@ -56,6 +59,8 @@ def write_part(
                 schema.with_metadata(metadata),
                 compression=compression,
                 use_dictionary=dictionaries or False,
+                write_batch_size=_WRITE_BATCH if narrow else None,
+                max_rows_per_page=_PAGE_ROWS,
             ) as writer,
         ):
             for table in tables_of(itertools.chain(first, batches), budget, _ROW_GROUP_ROWS):
