@@ -88,10 +88,10 @@ def histogram(
     of. No bin is narrower than the first, unless that is 0.
     """
     low, high = _central_range(before)
-    wanted = min(2 * math.isqrt(before.size), _MOST_BINS)
-    rough = max((high - low) / wanted, 16 * math.ulp(max(-low, high)), 1e-300)
     if low == high:
         return None
+    wanted = min(2 * math.isqrt(before.size), _MOST_BINS)
+    rough = max((high - low) / wanted, 16 * math.ulp(max(-low, high)), 1e-300)
     step = _round_step(rough, round_steps)
     origin = math.floor(low / step)
     bins = math.floor(high / step + 1e-9) + 1 - origin
@@ -100,11 +100,13 @@ def histogram(
     merged = np.add.reduceat(shares, starts, axis=1)
     borders = np.clip(np.append(starts, bins + 2) - 1, 0, bins)
     shown = np.diff(borders) > 0
+    shown[-1] &= supports[:, -1].min() < before.k  # a tail that can stand alone makes no spike
     if shown.sum() < 2:
         return None
     beyond = float(merged[0, ~shown].sum())
     shown_before, shown_after = merged[:, shown].tolist()
-    return Histogram(origin, step, np.unique(borders).tolist(), shown_before, shown_after, beyond)
+    borders = np.union1d(borders[:-1][shown], borders[1:][shown])
+    return Histogram(origin, step, borders.tolist(), shown_before, shown_after, beyond)
 
 
 def _central_range(side: Distribution) -> tuple[float, float]:

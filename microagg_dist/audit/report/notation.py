@@ -80,7 +80,7 @@ def number(value: float | Decimal | None, digits: int = 4) -> str:
     if value is None or not Decimal(value).is_finite():
         return NOTHING
     rounded = Decimal(f"{value:.{digits - 1}e}").normalize() if value else Decimal(0)
-    is_plain = -6 <= rounded.adjusted() < max(digits, 9)
+    is_plain = -6 <= rounded.adjusted() < max(digits, 11)
     text = f"{rounded:,f}" if is_plain else f"{rounded:e}".replace("+", "")
     return text.replace("-", "−")
 

@@ -80,10 +80,10 @@ def distribution(histogram: Histogram, notation: Notation) -> Axes:
     axes.stairs(before / widths, borders, fill=True, color=_PALE, label="Original")
     axes.stairs(after / widths, borders, color=_BLUE, linewidth=1.4, label="Released")
     longest = max(len(notation.value((origin + end) * step, step)) for end in (0, 1, borders[-1]))
-    room = min(max(44 // (longest + 2), 1), 6)
-    every = next(n for n in (1, 2, 5, 10, 20, 50, 100) if n * room >= borders[-1] * 0.8)
+    room = min(max(54 // (longest + 2), 1), 7)
+    every = next(n for n in (1, 2, 5, 10, 20, 50, 100) if n * room >= borders[-1])
     margin = borders[-1] * max(longest - 5, 0) / 90  # a long label needs room at either end
-    ticks = [t for t in range(-origin % every, borders[-1] + 1, every) if t <= borders[-1] - margin]
+    ticks = range(-origin % every, math.floor(borders[-1] - margin) + 1, every)
     axes.set_xticks(ticks, [notation.value((origin + tick) * step, step) for tick in ticks])
     axes.set_xlim(-margin / 2, borders[-1])
     axes.set_ylim(0, 1.2 * max(np.max(before / widths), np.max(after / widths)))
