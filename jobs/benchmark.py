@@ -16,7 +16,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from jobs.benchmarks import suites
+from jobs.benchmarks import remote, suites
 from jobs.benchmarks.bench import Bench
 
 SUITES = {
@@ -30,6 +30,8 @@ SUITES = {
         suites.arrays,
         suites.strata,
         suites.joint,
+        remote.cluster,
+        remote.requests,
         suites.billion,
     )
 }

@@ -43,6 +43,7 @@ def open_csv(
             entry._replace(size=size) for entry, size in zip(entries, sizes, strict=True)
         )
         source = open_source(Listing(runner.store.child(_CONVERTED), converted, "parquet"), **names)
+        source = replace(source, reader=replace(source.reader, converted_from=store))
     return replace(source, warnings=warnings), plan.detected
 
 

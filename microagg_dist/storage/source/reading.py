@@ -43,10 +43,11 @@ class Reader:
     least_budget: int = LEAST_BUDGET
     int96_unit: str = "ns"
     spill_folder: str | None = None  # on local disk, for wide tables; None is the system's
+    converted_from: Store | None = None  # where the files of these names lie as CSV
 
     def label(self, name: str = "") -> str:
         """How a message names the file."""
-        return self.store.label(name)
+        return (self.converted_from or self.store).label(name)
 
     def read(
         self, segment: Segment, columns: Sequence[str], budget: int

@@ -1,0 +1,29 @@
+"""The benchmark runs. Its figures are not judged here: a test machine's timing proves nothing."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pyarrow.parquet as pq
+
+JOBS = Path(__file__).parents[1] / "jobs"
+
+
+def test_the_benchmark_measures_whole_processes_and_prints_each_figure(tmp_path):
+    arguments = ["strata", "memory", "--scale", "0.0001", "--repeats", "1", "--folder", tmp_path]
+    command = [sys.executable, JOBS / "benchmark.py", *arguments, "--json", tmp_path / "all.json"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "| 500,000 strata / none |" in done.stdout
+    results = json.loads((tmp_path / "all.json").read_text())
+    assert [result["printed"]["rows"] for result in results.values()] == [6000, 6000, 10_000]
+
+
+def test_the_plain_copy_writes_the_whole_table(tmp_path):
+    source, copy = tmp_path / "in.parquet", tmp_path / "copy"
+    for script, *arguments in (
+        ("tables", "skewed", "1000", source),
+        ("rivals", "copy", source, copy),
+    ):
+        subprocess.run([sys.executable, JOBS / f"benchmarks/{script}.py", *arguments], check=True)
+    assert pq.read_table(copy).sort_by("id").equals(pq.read_table(source))

@@ -1,0 +1,64 @@
+"""The package's rooms, its public surface, and running from a read-only install."""
+
+import ast
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import microagg_dist
+
+PACKAGE = Path(microagg_dist.__file__).parent
+BASICS = {"errors", "settings", "summary", "_version"}
+MAY_IMPORT = {
+    "solver": {"solver"},
+    "storage": {"storage", *BASICS},
+    "pipeline": {"pipeline", "solver", "storage", *BASICS},
+    "audit": {"audit", "pipeline", "solver", "storage", *BASICS},
+}
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_point_down():
+    for room, allowed in MAY_IMPORT.items():
+        for path in (PACKAGE / room).rglob("*.py"):
+            own = {
+                name.split(".")[1] for name in imports_of(path) if name.startswith("microagg_dist.")
+            }
+            assert own <= allowed, path
+
+
+def test_one_place_talks_to_dask_schedulers():
+    schedulers = ("distributed", "dask.threaded")
+    files = [
+        p.name
+        for p in PACKAGE.rglob("*.py")
+        if any(n.startswith(schedulers) for n in imports_of(p))
+    ]
+    assert set(files) == {"executor"}
+
+
+def test_kernels_are_cached_for_the_user_when_the_install_cannot_be_written(tmp_path):
+    install = tmp_path / "site/microagg_dist"
+    shutil.copytree(PACKAGE, install, ignore=shutil.ignore_patterns("__pycache__"))
+    (install / "solver/__pycache__").touch()  # a file in the folder's place stops even root
+    script = "from microagg_dist.solver import trace as t\n"
+    script += "print(t.__file__, t.cuts_before(t.np.full(6, 3), 6, 0, 3))"
+
+    def run_with(home):
+        environment = {key: value for key, value in os.environ.items() if "CACHE" not in key}
+        environment |= {"HOME": str(home), "NUMBA_DEBUG_CACHE": "1"}
+        command = [sys.executable, "-c", script]
+        return subprocess.check_output(command, cwd=install.parent, env=environment, text=True)
+
+    assert "data saved" in run_with(tmp_path / "home")
+    assert "data loaded" in run_with(tmp_path / "home")
+    assert run_with(os.devnull) == f"{install}/solver/trace.py [0 3 6]\n"
