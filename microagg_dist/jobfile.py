@@ -1,5 +1,6 @@
 """TOML job files, and how flags and arguments combine with them."""
 
+import os
 import re
 import tomllib
 from collections.abc import Mapping
@@ -21,7 +22,9 @@ def with_job_file(given: Mapping[str, Any]) -> dict[str, Any]:
         if variables:
             raise InputError("--var fills the paths of a job file, so it needs --config.")
         return flags
-    job = _read(Path(path))
+    if not isinstance(path, str | os.PathLike) or not isinstance(variables, Mapping):
+        raise InputError("config is the path of a job file, and var maps names to values.")
+    job = _read(Path(path).expanduser())
     _fill(job, flags, variables)
     in_file = column_settings(job.get("columns"))
     chosen = column_settings(flags["columns"]) if "columns" in flags else {}
@@ -53,13 +56,20 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _fill(job: dict[str, Any], flags: Mapping[str, Any], variables: Mapping[str, Any]) -> None:
     paths = {key: job[key] for key in _PATH_KEYS if isinstance(job.get(key), str)}
+    for key, path in paths.items():
+        if re.search(r"[\x00-\x1f]", path):  # "C:\new" is valid TOML, but not what was meant
+            raise InputError(
+                f"The job file's {key} holds a control character. Put a path that has "
+                "backslashes in single quotes."
+            )
     for name in variables:
         if not any(name in _VARIABLE.findall(path) for path in paths.values()):
             raise InputError(f"--var {name} is given, but no path in the job file has {{{name}}}.")
 
     def value(match: re.Match[str]) -> str:
-        text = str(variables.get(match[1], ""))
-        if not text:  # an unset shell variable must not aim the job at the parent folder
+        given = variables.get(match[1])
+        text = "" if given is None else str(given)
+        if not text.strip():  # an unset shell variable must not aim the job at the parent folder
             raise InputError(f"The job file has {match[0]}. Give it with --var {match[1]}=VALUE.")
         return text
 

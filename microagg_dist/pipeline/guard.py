@@ -1,5 +1,6 @@
 """Keeps data values out of error texts, and lets a long task stop when its run has."""
 
+import os
 import threading
 import traceback
 from collections.abc import Callable, Iterator
@@ -7,7 +8,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from microagg_dist._version import build
 from microagg_dist.errors import MicroaggError, RunError
 
 _thread = threading.local()
@@ -24,15 +24,13 @@ class Task:
     """A call whose repr says nothing, for its arguments can hold credentials."""
 
     def __init__(self, call: Callable[[], Any]) -> None:
-        self._call, self._build = call, build()
+        self._call = call
 
     def __repr__(self) -> str:
         return "<microagg task>"
 
     def __call__(self) -> Any:
         try:
-            if self._build != build():
-                raise RunError("A worker joined that has another version of microagg-dist.")
             return self._call()
         except Exception as error:
             safe = without_values(error)
@@ -45,6 +43,11 @@ def without_values(error: Exception) -> MicroaggError:
         return error
     if isinstance(error, MemoryError):
         return RunError("The machine ran out of memory. Give a smaller --memory.")
+    if isinstance(error, OSError) and error.errno:
+        return RunError(
+            f"The system reported: {os.strerror(error.errno)}. Mend that, and run the same "
+            "command again."
+        )
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if "microagg_dist" in frame.filename][-3:]
     where = " < ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in reversed(own))

@@ -1,6 +1,7 @@
 """Runs a stage's tasks, times them, and skips those that an earlier try finished."""
 
 import functools
+import hashlib
 import time
 import typing
 from collections import Counter
@@ -11,13 +12,17 @@ import msgspec
 
 from microagg_dist.errors import InputError
 from microagg_dist.pipeline.executor import Executor
-from microagg_dist.pipeline.guard import Task
+from microagg_dist.pipeline.guard import Failure, Task
 from microagg_dist.storage.stores.store import Store
 from microagg_dist.storage.work import Work
 
 Progress = Callable[[str, int, int], None]  # stage, tasks done, tasks in all
 Result = TypeVar("Result")
 _RECEIPTS, _RETIRED = "receipts/", "retired/"
+
+
+class BlindWorkerError(InputError):
+    """A worker cannot reach a place. Once it can, the same command works."""
 
 
 class Runner:
@@ -31,6 +36,8 @@ class Runner:
         self._store: Store | None = None
         self._resumable = False
         self._finished: dict[str, bytes] = {}
+        self._relied_on: list[str] = []
+        self._choices = hashlib.sha256()
 
     @property
     def store(self) -> Store:
@@ -56,9 +63,11 @@ class Runner:
             store.remove([probe])
         for address, answer in answers.items():
             if answer is not True:
-                raise InputError(
-                    f"Worker {address} cannot see {what}, {store.label()}. Use a URL or a shared "
-                    "file system, and give the workers the credentials."
+                way_out = "Use a URL or a shared file system, and give the workers the credentials."
+                if isinstance(answer, Failure) and answer.kind is InputError:  # a missing extra
+                    way_out = answer.arguments[0]
+                raise BlindWorkerError(
+                    f"Worker {address} cannot see {what}, {store.label()}. {way_out}"
                 )
 
     def run(
@@ -81,19 +90,14 @@ class Runner:
         A result is a few small facts, which msgspec reads back by the function's return type.
         """
         decode = msgspec.msgpack.Decoder(typing.get_type_hints(function)["return"]).decode
-        calls = {f"{_RECEIPTS}{key}.{index}": args for index, args in enumerate(arguments)}
+        calls = {self._receipt_name(f"{key}.{index}"): args for index, args in enumerate(arguments)}
+        self._relied_on += calls
         results = {name: decode(self._finished[name]) for name in calls if name in self._finished}
         results = {name: result for name, result in results.items() if still_good(result)}
         self.reused_tasks += len(results)
         due = [name for name in calls if name not in results]
-        tasks = [
-            Task(
-                functools.partial(
-                    _perform, self.store, self._resumable and name, function, calls[name]
-                )
-            )
-            for name in due
-        ]
+        perform = functools.partial(_perform, self.store, self._resumable, function)
+        tasks = [Task(functools.partial(perform, name, calls[name])) for name in due]
         results.update(
             zip(due, map(decode, self._execute(stage, tasks, len(results))), strict=True)
         )
@@ -101,19 +105,22 @@ class Runner:
 
     def remember(self, key: str, value: Result, kind: type[Result]) -> Result:
         """`value`, or what an earlier try of this job chose in its place."""
-        name = f"{_RECEIPTS}{key}"
-        if name in self._finished:
-            return msgspec.msgpack.decode(self._finished[name], type=kind)
-        if self._resumable:
-            work = Work(self.store)
-            with work.writing(name) as path, open(path, "wb") as file:  # flushed: all else needs it
-                file.write(msgspec.msgpack.encode((msgspec.msgpack.encode(value), [])))
-        return value
+        name = self._receipt_name(key)
+        chosen = self._finished.get(name) or msgspec.msgpack.encode(value)
+        if self._resumable and name not in self._finished:
+            Work(self.store).sign(name, chosen)
+        self._relied_on.append(name)
+        self._choices.update(chosen)
+        return msgspec.msgpack.decode(chosen, type=kind)
+
+    def _receipt_name(self, key: str) -> str:
+        """It depends on what was remembered: if that is lost, so are the tasks that built on it."""
+        return f"{_RECEIPTS}{self._choices.hexdigest()[:12]}-{key}"
 
     def retire(self, stage: str, names: Sequence[str]) -> None:
         """Delete files `<family>.<number>` that no later stage reads. Their tasks stay finished."""
         for family in {_family(name) for name in names} if self._resumable else ():
-            self.store.write(_RETIRED + family)
+            Work(self.store).sign(_RETIRED + family, msgspec.msgpack.encode(self._relied_on))
         started, shares = time.perf_counter(), self.executor.threads * self.executor.processes
         some = [names[share::shares] for share in range(min(shares, len(names)))]
         tasks = [Task(functools.partial(self.store.remove, share)) for share in some]
@@ -135,45 +142,45 @@ class Runner:
 
     def _recover(self) -> None:
         """Find the tasks of earlier tries whose files are still as they wrote them."""
-        names = [entry.name for entry in self.store.entries() if "/." not in entry.name]
-        receipts = [name for name in names if name.startswith(_RECEIPTS)]
-        retired = [name for name in names if name.startswith(_RETIRED)]
-        if not receipts:
-            return
-        found = dict(
-            zip(
-                receipts,
-                self.run("resume", _examine, [(self.store, name) for name in receipts]),
-                strict=True,
-            )
-        )
+        receipts = self._names_in(_RECEIPTS)
+        examined = self.run("resume", _examine, [(self.store, name) for name in receipts])
+        found = {name: finding for name, finding in zip(receipts, examined, strict=True) if finding}
+        retired = self._names_in(_RETIRED)
         spared = {name.removeprefix(_RETIRED) for name in retired}
-        if any(result is None or lost - spared for result, lost in found.values()):
-            self.store.remove(retired)  # redoing a damaged task can need the retired files
-            spared = set()
-        self._finished = {
-            name: result
-            for name, (result, lost) in found.items()
-            if result is not None and lost <= spared
-        }
+        usable = {name for name, (_, lost) in found.items() if lost <= spared}
+        if not all(self._stays_retired(name, usable) for name in retired):
+            self.store.remove(retired)
+            usable = {name for name, (_, lost) in found.items() if not lost}
+        self._finished = {name: found[name][0] for name in usable}
+        # A receipt that is not used now must not vouch for the files of a later try.
+        self.store.remove(name for name in receipts if name not in usable)
+
+    def _names_in(self, folder: str) -> list[str]:
+        names = (entry.name for entry in self.store.child(folder.rstrip("/")).entries())
+        return [folder + name for name in names if not name.startswith(".")]
+
+    def _stays_retired(self, name: str, usable: set[str]) -> bool:
+        """Redoing any task that came before the deletion can need the deleted files."""
+        note = Work(self.store).receipt(name)
+        return note is not None and usable.issuperset(msgspec.msgpack.decode(note.result))
 
 
 def _perform(
-    store: Store, receipt: str | bool, function: Callable[..., Any], arguments: Sequence[Any]
+    store: Store, sign: bool, function: Callable[..., Any], receipt: str, arguments: Sequence[Any]
 ) -> bytes:
     work = Work(store)
     result = msgspec.msgpack.encode(function(work, *arguments))
-    if isinstance(receipt, str):
+    if sign:
         work.sign(receipt, result)
     return result
 
 
-def _examine(store: Store, name: str) -> tuple[bytes | None, set[str]]:
+def _examine(store: Store, name: str) -> tuple[bytes, set[str]] | None:
     """A task's result, and the families of those of its files that are missing or damaged."""
     work = Work(store)
     receipt = work.receipt(name)
     if receipt is None:
-        return None, set()
+        return None
     return receipt.result, {
         _family(file.name) for file in receipt.files if not work.is_intact(file)
     }

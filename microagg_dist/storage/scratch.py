@@ -10,7 +10,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from microagg_dist.errors import InputError
+from microagg_dist.errors import InputError, MicroaggError
 from microagg_dist.settings import Resources
 from microagg_dist.storage.stores.lease import is_alive, owner_name
 from microagg_dist.storage.stores.local import disk_errors
@@ -45,28 +45,18 @@ class Scratch:
         self._parent = parent
         self.store = parent.child(name)
 
-    @classmethod
-    def for_output(cls, parent: Store, output: Store) -> "Scratch":
-        """The same for each run aimed at this OUTPUT, whose lock therefore guards it too."""
-        user = os.getuid() if parent.is_local and hasattr(os, "getuid") else ""
-        digest = hashlib.sha256(os.fsencode(f"{user}:{output.identity}")).hexdigest()
-        return cls(parent, f"microagg-{digest[:16]}")
-
     def exists(self) -> bool:
-        return (
-            os.path.lexists(self.store.root) if self.store.is_local else bool(self.store.entries())
-        )
+        if self.store.is_local:
+            return _is_private(self.store.root)
+        return bool(self.store.entries())
 
     def open(self, fingerprint: str) -> Store:
         """The folder for this very job. What other jobs left is deleted."""
         name = f"v{WORK_FORMAT}-{fingerprint}"
         if self.store.is_local:
             self._make_private()
-            with disk_errors("list", self.store.root):
-                others = set(os.listdir(self.store.root)) - {name, _MADE_PARENT}
-        else:
-            others = {entry.name.partition("/")[0] for entry in self.store.entries()} - {name}
-        for other in others:
+        level = self.store.level()
+        for other in {*level.files, *level.folders} - {name, _MADE_PARENT}:
             self.store.child(other).clear()
         folder = self.store.child(name)
         folder.create()
@@ -95,14 +85,53 @@ class Scratch:
                     os.rmdir(self._parent.root)
 
 
+class ReleaseScratch:
+    """The scratch of all the tries at one OUTPUT, whose lock therefore guards it too.
+
+    A try with a `--work-dir` on disk notes that path in the default place, so that a try with
+    another finds the originals that it left.
+    """
+
+    def __init__(self, parent: Store, output: Store) -> None:
+        self._parent, self._output = parent, output
+        self._own = self._within(parent)
+        self._notes = self._within(default_parent(), "-notes")
+
+    def _within(self, parent: Store, suffix: str = "") -> Scratch:
+        user = os.getuid() if parent.is_local and hasattr(os, "getuid") else ""
+        return Scratch(parent, f"microagg-{_digest(f'{user}:{self._output.identity}')}{suffix}")
+
+    def exists(self) -> bool:
+        return any(folder.exists() for folder in self._folders())
+
+    def open(self, fingerprint: str) -> Store:
+        if self._parent.is_local and self._parent.root != default_parent().root:
+            with suppress(MicroaggError):  # the default place may be read-only
+                root = self._parent.root
+                self._notes.open("paths").write(_digest(root), os.fsencode(root))
+        return self._own.open(fingerprint)
+
+    def remove(self) -> None:
+        for folder in self._folders():
+            folder.remove()
+
+    def _folders(self) -> list[Scratch]:
+        """The notes come last, so that they outlive what they point to."""
+        parents, notes = [default_parent()], self._notes.store
+        if self._notes.exists():
+            paths = (os.fsdecode(notes.read(entry.name)) for entry in notes.entries())
+            parents += [notes.at(path) for path in paths if os.path.isdir(path)]
+        return [self._own, *map(self._within, parents), self._notes]
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(os.fsencode(text)).hexdigest()[:16]
+
+
 @contextmanager
 def passing_scratch(parent: Store) -> Iterator[Store]:
     """A work folder for a job that does not resume. Those of dead runs here are removed first."""
-    if parent.is_local:
-        names = set(os.listdir(parent.root)) if os.path.isdir(parent.root) else set()
-    else:
-        names = {entry.name.partition("/")[0] for entry in parent.entries()}
-    for name in names:
+    for name in parent.level().folders:
         if name.startswith(_PASSING) and is_alive(name.removeprefix(_PASSING)) is False:
             with suppress(StorageError):  # another run may be removing it too
                 Scratch(parent, name).remove()
@@ -116,10 +145,11 @@ def passing_scratch(parent: Store) -> Iterator[Store]:
 
 def _is_private(path: str) -> bool:
     """A shared /var/tmp lets anyone plant a folder or a link under a name that we would use."""
-    try:
-        found = os.lstat(path)
-    except (FileNotFoundError, NotADirectoryError):
-        return False
+    with disk_errors("read", path):
+        try:
+            found = os.lstat(path)
+        except (FileNotFoundError, NotADirectoryError, PermissionError):
+            return False
     if not hasattr(os, "getuid"):
         return stat.S_ISDIR(found.st_mode)
     return stat.S_ISDIR(found.st_mode) and found.st_uid == os.geteuid() and not found.st_mode & 0o77

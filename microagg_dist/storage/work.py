@@ -1,6 +1,7 @@
 """The work folder, as a task sees it: arrays in files, and a receipt for each finished task."""
 
 import os
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ _CHECK_BYTES = 8 << 20
 class Written(NamedTuple):
     name: str
     size: int
-    checksum: int | None  # None where the file is known to be on stable storage
+    seal: int | str  # a checksum; or the store's version of a file that is on stable storage
 
 
 class Receipt(NamedTuple):
@@ -49,8 +50,8 @@ class Work:
         data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
         self.store.write(name, data.data)
         # Scratch is not flushed, which is slow. After a power cut, this tells what was lost.
-        checksum = _checksum(data) if self.store.is_local else None
-        self.written.append(Written(name, len(data), checksum))
+        seal = _checksum(data) if self.store.is_local else self._version(name)
+        self.written.append(Written(name, len(data), seal))
 
     @contextmanager
     def writing(self, name: str) -> Iterator[str]:
@@ -59,7 +60,11 @@ class Work:
             size = os.path.getsize(path)
             if self.store.is_local:
                 flush_to_disk(path)
-        self.written.append(Written(name, size, None))
+        self.written.append(Written(name, size, self._version(name)))
+
+    def _version(self, name: str) -> str:
+        entry = self.store.stat(name)
+        return entry.version if entry else ""
 
     def load(self, name: str, dtype: DTypeLike) -> NDArray[Any]:
         """A whole, small array."""
@@ -85,11 +90,15 @@ class Work:
         return rows
 
     def sign(self, name: str, result: bytes) -> None:
-        self.store.write(name, msgspec.msgpack.encode(Receipt(result, self.written)))
+        body = msgspec.msgpack.encode(Receipt(result, self.written))
+        self.store.write(name, _crc(body) + body)
 
     def receipt(self, name: str) -> Receipt | None:
+        """None if it is missing or damaged."""
         try:
-            return msgspec.msgpack.decode(self.store.read(name), type=Receipt)
+            data = self.store.read(name)
+            whole = data[:4] == _crc(data[4:])
+            return msgspec.msgpack.decode(data[4:], type=Receipt) if whole else None
         except (MissingFileError, msgspec.DecodeError):
             return None
 
@@ -97,13 +106,17 @@ class Work:
         entry = self.store.stat(file.name)
         if entry is None or entry.size != file.size:
             return False
-        if file.checksum is None:
-            return True
+        if isinstance(file.seal, str):
+            return entry.version == file.seal
         blocks = (
             self.gather([Piece(file.name, start, min(_CHECK_BYTES, file.size - start))], np.uint8)
             for start in range(0, file.size, _CHECK_BYTES)
         )
-        return sum(map(_checksum, blocks)) % 2**64 == file.checksum
+        return sum(map(_checksum, blocks)) % 2**64 == file.seal
+
+
+def _crc(data: bytes) -> bytes:
+    return zlib.crc32(data).to_bytes(4)
 
 
 def _checksum(data: NDArray[np.uint8]) -> int:

@@ -8,7 +8,6 @@ from moto.server import ThreadedMotoServer
 from parquet_inputs import memory_folder, parquet_bytes, put
 
 from microagg_dist.errors import InputError
-from microagg_dist.storage.source import listing as listing_module
 from microagg_dist.storage.source.listing import Listing, list_input
 from microagg_dist.storage.stores.store import open_store
 
@@ -78,8 +77,9 @@ def test_an_existing_name_with_brackets_is_not_a_glob(root):
 
 def test_a_glob_does_not_enter_folders_that_cannot_match(root, monkeypatch):
     put(root, {"a.parquet": DATA, "other/b.parquet": DATA})
-    seen, real = [], listing_module.list_level
-    monkeypatch.setattr(listing_module, "list_level", lambda s: seen.append(s.root) or real(s))
+    kind = type(open_store(str(root)))
+    seen, real = [], kind.level
+    monkeypatch.setattr(kind, "level", lambda s: seen.append(s.root) or real(s))
     assert names(f"{root}/*.parquet") == ["a.parquet"]
     assert not any("other" in path for path in seen)
 

@@ -3,7 +3,7 @@
 import hashlib
 import hmac
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 import pyarrow as pa
@@ -16,6 +16,8 @@ from microagg_dist.storage.stores.store import Entry, StorageError, Store
 KEY = b"microagg"
 FORMAT = 1
 SUCCESS = "_SUCCESS"
+# Any other setting counts as content: a release wrongly taken for up to date is the worse fault.
+_NOT_CONTENT = ("input", "output", "format", "resources", "overwrite", "dry_run", "report")
 
 
 class ReleaseRecord(Struct, frozen=True, kw_only=True):
@@ -51,23 +53,29 @@ class Footer(Struct, frozen=True, kw_only=True):
 
 
 class LaterFooter(Struct, frozen=True):
-    """A footer in a format that only a later version knows."""
+    """A footer with a format or a setting that only a later version knows."""
 
     format: int
 
 
 def content_digest(salt: str, settings: Settings, inputs: Sequence[Entry]) -> str:
-    """Equal for two jobs that make the same release. The salt stops a search for the names."""
-    content = {
-        "columns": sorted(settings.rules, key=lambda rule: "" if settings.joint else rule.name),
-        "joint": settings.joint,
-        "partition_by": settings.partition_by,
-        "drop": sorted(settings.drop),
-        "compression": settings.compression,
-        "csv": settings.csv,
+    """Equal for two jobs that make the same release. The salt stops a search for the names.
+
+    Settings at their defaults are left out, so that a new setting outdates no earlier release.
+    """
+    rules = sorted(settings.rules, key=lambda rule: "" if settings.joint else rule.name)
+    chosen = _chosen(msgspec.structs.replace(settings, drop=tuple(sorted(settings.drop))))
+    content = {key: value for key, value in chosen.items() if key not in _NOT_CONTENT} | {
+        "rules": [_chosen(rule) for rule in rules],
         "inputs": [(ascii(entry.name), entry.size, entry.version) for entry in inputs],
     }
-    return hmac.new(salt.encode(), msgspec.json.encode(content), hashlib.sha256).hexdigest()
+    text = msgspec.json.encode(content, order="sorted")
+    return hmac.new(salt.encode(), text, hashlib.sha256).hexdigest()
+
+
+def _chosen(record: Struct) -> dict[str, Any]:
+    values = ((field, getattr(record, field.name)) for field in msgspec.structs.fields(record))
+    return {field.name: value for field, value in values if value != field.default}
 
 
 def read_footer(store: Store, entry: Entry) -> Footer | LaterFooter | None:
@@ -83,8 +91,8 @@ def read_footer(store: Store, entry: Entry) -> Footer | LaterFooter | None:
     try:
         version = msgspec.json.decode(text, type=LaterFooter)
         footer = version if version.format > FORMAT else msgspec.json.decode(text, type=Footer)
-    except msgspec.DecodeError:
-        return None
+    except msgspec.DecodeError as error:
+        return LaterFooter(FORMAT + 1) if "unknown field" in str(error) else None
     # A footer survives a read and a write, so a file made from a release can carry one.
     return None if isinstance(footer, Footer) and footer.part_rows != metadata.num_rows else footer
 

@@ -1,7 +1,8 @@
 """What OUTPUT holds now, and whether a run may replace it."""
 
-import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+import msgspec
 
 from microagg_dist.errors import InputError
 from microagg_dist.settings import Settings
@@ -36,7 +37,7 @@ def check_output(
     entries = release_entries(output)
     files = [entry for entry in entries if entry.name != SUCCESS]
     if not files:
-        if entries or (output.is_local and os.path.isdir(output.root) and os.listdir(output.root)):
+        if entries or (output.is_local and any(output.level())):
             raise _foreign(output, "things")
         return None
     footers = _footers(output, files)
@@ -56,9 +57,22 @@ def check_output(
     )
 
 
+def holds_exactly(store: Store, files: Mapping[str, int], record: ReleaseRecord) -> bool:
+    """Whether the store has just these names and sizes, and they are all of this one release."""
+    entries = release_entries(store)
+    if {entry.name: entry.size for entry in entries} != files:
+        return False
+    try:
+        footers = _footers(store, entries)
+    except InputError:
+        return False
+    return len(footers) == len(files) and is_whole(footers) and footers[0].release == record
+
+
 def _footers(output: Store, files: list[Entry]) -> list[Footer]:
     """Those in this version's format. Stops at the first file that is not a release's."""
     found: list[Footer] = []
+    shared: dict[ReleaseRecord, ReleaseRecord] = {}  # one copy, however many files repeat it
     for start in range(0, len(files), _FOOTERS_AT_ONCE):
         some = files[start : start + _FOOTERS_AT_ONCE]
         footers = output.each(lambda entry: read_footer(output, entry), some)
@@ -66,7 +80,8 @@ def _footers(output: Store, files: list[Entry]) -> list[Footer]:
             if footer is None:
                 raise _foreign(output, f"a file, {entry.name!r},")
             if isinstance(footer, Footer):
-                found.append(footer)
+                record = shared.setdefault(footer.release, footer.release)
+                found.append(msgspec.structs.replace(footer, release=record))
     return found
 
 

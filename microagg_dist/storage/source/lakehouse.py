@@ -5,8 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import NoReturn
 
 from microagg_dist.errors import InputError
-from microagg_dist.storage.stores.folders import list_level, split_path
-from microagg_dist.storage.stores.store import StorageError, Store
+from microagg_dist.storage.stores.store import StorageError, Store, split_path
 
 LOG_FOLDERS = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "metadata": "an Iceberg"}
 _ICEBERG_FILE = re.compile(r"\.metadata\.json(\.gz)?$|^version-hint\.text$")
@@ -45,7 +44,7 @@ def _probes(store: Store) -> Iterator[tuple[Store, list[str]]]:
 
 def _is_log(folder: Store, name: str) -> bool:
     try:
-        level = list_level(folder)
+        level = folder.level()
     except StorageError:
         return False  # the right to read often ends at the input's own folder
     if name == "metadata":

@@ -15,8 +15,14 @@ from microagg_dist.storage.source.lakehouse import (
     refuse_table_at,
 )
 from microagg_dist.storage.source.patterns import EVERYTHING, Pattern, has_wildcard
-from microagg_dist.storage.stores.folders import list_level, split_path
-from microagg_dist.storage.stores.store import Entry, Store, in_byte_order, is_local, open_store
+from microagg_dist.storage.stores.store import (
+    Entry,
+    Store,
+    in_byte_order,
+    is_local,
+    open_store,
+    split_path,
+)
 
 MAX_FILES = 1_000_000
 
@@ -75,7 +81,7 @@ def _list_file(named: Store, given: str | None) -> Listing | None:
     entry = store.stat(name) if name else None
     if entry is None:
         return None
-    if not entry.size and not store.is_local and any(list_level(named)):
+    if not entry.size and not store.is_local and any(named.level()):
         return None  # an empty object that only marks a folder
     refuse_table_above(named)
     if named.is_local and os.path.islink(named.root):
@@ -111,7 +117,7 @@ def _split_glob(named: Store) -> Reach:
 
 
 def _is_folder(store: Store) -> bool:
-    return os.path.isdir(store.root) if store.is_local else any(list_level(store))
+    return os.path.isdir(store.root) if store.is_local else any(store.level())
 
 
 def _search(
@@ -124,7 +130,7 @@ def _search(
     if not store.is_local and (pattern.matched or any(rest[0] == "**" for rest in pattern.rests)):
         yield from _search_flat(folder, prefix, pattern)
         return
-    level = list_level(folder)
+    level = folder.level()
     found = [
         entry or _local_entry(folder, name)
         for name, entry in level.files.items()

@@ -6,8 +6,8 @@ on this machine is alive while its process is; one elsewhere, while it keeps rew
 """
 
 import hashlib
+import math
 import os
-import random
 import socket
 import threading
 import time
@@ -19,11 +19,12 @@ from dataclasses import dataclass
 import psutil
 
 from microagg_dist.errors import RunError
-from microagg_dist.storage.stores.store import Entry, MissingFileError, StorageError, Store
+from microagg_dist.storage.stores.store import Entry, StorageError, Store
 
 LOCK_PREFIX = "_microagg-lock-"
 HEARTBEAT_SECONDS = 3.0
 LEASE_SECONDS = 30.0
+PATIENCE_SECONDS = 4.0
 _ATTEMPTS = 4
 _held: set[str] = set()
 
@@ -106,42 +107,73 @@ def hold(store: Store, what: str) -> Iterator[Lease]:
 
 def _acquire(lease: Lease) -> None:
     for _ in range(_ATTEMPTS):
-        lease.store.create()
-        with suppress(*[MissingFileError] * lease.store.is_local):  # a rival removed the folder
+        try:
+            lease.store.create()
             lease.store.write(lease.name)
             if _outlast_rivals(lease):
                 return
-        lease.store.remove([lease.name])
-        time.sleep(random.uniform(0.02, 0.4))  # two that started together must not both give up
+            break
+        except StorageError as error:
+            # A run that ends removes the folder, perhaps just as this one makes it.
+            if not lease.store.is_local or os.path.lexists(lease.store.root):
+                raise
+            failure = error
+    else:
+        raise failure
     raise RunError(f"Another run is writing {lease.what}. Wait until it has ended.")
 
 
+def locks_in(store: Store) -> dict[str, Entry]:
+    files = store.level().files
+    found = (files[name] or store.stat(name) for name in files if name.startswith(LOCK_PREFIX))
+    return {entry.name: entry for entry in found if entry}
+
+
 def _outlast_rivals(lease: Lease) -> bool:
-    """Remove the locks of dead runs. False as soon as one shows a sign of life."""
+    """Whether this lock is the only one left, once those of dead runs are removed.
+
+    Two that start together must not both give up. So the later name yields at once, and the
+    earlier one waits a little for that.
+    """
     seen: dict[str, tuple[Entry, float]] = {}
+    written, give_up = time.monotonic(), math.inf
     while True:
-        locks = {e.name: e for e in lease.store.entries() if e.name.startswith(LOCK_PREFIX)}
+        locks = locks_in(lease.store)
         own = locks.pop(lease.name, None)
         if own is None:
             return False
+        living = []
         for name, entry in list(locks.items()):
             first, since = seen.setdefault(name, (entry, time.monotonic()))
             alive = is_alive(name.removeprefix(LOCK_PREFIX))
-            if alive or (alive is None and entry.modified != first.modified):
-                return False
             silence = max(own.modified - entry.modified, time.monotonic() - since)
-            if alive is False or silence > LEASE_SECONDS:
+            if alive or (alive is None and entry.modified != first.modified):
+                living.append(name)
+            elif alive is False or silence > LEASE_SECONDS:
                 lease.store.remove([name])
                 del locks[name]
         if not locks:
             return True
-        time.sleep(HEARTBEAT_SECONDS / 3)
-        lease.store.write(lease.name)
+        if living:
+            give_up = min(give_up, time.monotonic() + PATIENCE_SECONDS)
+            if min(living) < lease.name or time.monotonic() > give_up:
+                return False
+        time.sleep(HEARTBEAT_SECONDS / 10)
+        if time.monotonic() - written > HEARTBEAT_SECONDS / 2:
+            lease.store.write(lease.name)
+            written = time.monotonic()
 
 
 def _beat(lease: Lease, stop: threading.Event) -> None:
+    renewed = time.time()  # the wall clock, which goes on while the machine sleeps
     while not stop.wait(HEARTBEAT_SECONDS):
         with suppress(StorageError):
+            began = time.time()
             if lease.store.stat(lease.name) is None:
                 return  # taken over: writing it again would make two holders
             lease.store.write(lease.name)
+            # After a stall, it may have been taken over between the look and the write.
+            if time.time() - renewed > LEASE_SECONDS and len(locks_in(lease.store)) > 1:
+                lease.store.remove([lease.name])
+                return
+            renewed = began

@@ -11,6 +11,7 @@ from typing import BinaryIO
 
 from microagg_dist.storage.stores.store import (
     Entry,
+    Level,
     MissingFileError,
     StorageError,
     Store,
@@ -18,6 +19,7 @@ from microagg_dist.storage.stores.store import (
 )
 
 UNFINISHED = ".unfinished"
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
@@ -28,7 +30,8 @@ def disk_errors(verb: str, path: str) -> Iterator[None]:
     except OSError as error:
         kind = MissingFileError if isinstance(error, FileNotFoundError) else StorageError
         cause = os.strerror(error.errno) if error.errno else type(error).__name__
-        raise kind(f"Could not {verb} {path}: {cause}.") from None
+        way_out = " Make room there, and run the same command again." * (error.errno in NO_ROOM)
+        raise kind(f"Could not {verb} {path}: {cause}.{way_out}") from None
 
 
 class LocalStore(Store):
@@ -56,17 +59,31 @@ class LocalStore(Store):
         return None if stat.S_ISDIR(found.st_mode) else _entry(name, found)
 
     def entries(self) -> list[Entry]:
-        if not os.path.isdir(self.root):
-            return []
         return in_byte_order(self._walk("", ()))
+
+    def level(self) -> Level:
+        items = self._scan("")
+        with disk_errors("list", self.root):
+            return Level(
+                dict.fromkeys(item.name for item in items if not item.is_dir()),
+                [item.name for item in items if item.is_dir()],
+                frozenset(item.name for item in items if item.is_symlink()),
+            )
+
+    def _scan(self, folder: str) -> list[os.DirEntry[str]]:
+        """A folder that cannot be read is an error: taken for empty, it could be replaced."""
+        with disk_errors("list", self.path(folder)):
+            try:
+                with os.scandir(self.path(folder)) as listing:
+                    return list(listing)
+            except (FileNotFoundError, NotADirectoryError):
+                return []
 
     def _walk(self, folder: str, ancestors: tuple[str, ...]) -> Iterator[Entry]:
         real = os.path.realpath(self.path(folder))
         if real in ancestors:
             raise StorageError(f"{self.path(folder)} is a link to a folder that contains it.")
-        with disk_errors("list", self.path(folder)), os.scandir(real) as listing:
-            items = list(listing)
-        for item in items:
+        for item in self._scan(folder):
             if item.is_dir():
                 yield from self._walk(f"{folder}{item.name}/", (*ancestors, real))
                 continue
@@ -128,13 +145,25 @@ class LocalStore(Store):
             os.makedirs(self.root, mode=0o700, exist_ok=True)
 
     def clear(self) -> None:
-        if os.path.lexists(self.root):
-            with disk_errors("delete", self.root):
-                shutil.rmtree(self.root)
+        with disk_errors("delete", self.root):
+            try:
+                found = os.lstat(self.root)
+            except (FileNotFoundError, NotADirectoryError):
+                return
+            (shutil.rmtree if stat.S_ISDIR(found.st_mode) else os.remove)(self.root)
 
 
 def _entry(name: str, found: os.stat_result) -> Entry:
     return Entry(name, found.st_size, str(found.st_mtime_ns), found.st_mtime)
+
+
+def remove_if_empty(folder: str) -> None:
+    with disk_errors("delete", folder):
+        try:
+            os.rmdir(folder)
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ENOTEMPTY, errno.EEXIST):
+                raise
 
 
 def flush_to_disk(path: str) -> None:

@@ -1,11 +1,10 @@
 """A store on any fsspec file system, with retries and without secrets in its errors."""
 
 import copy
-import datetime
 import errno
-import io
+import logging
 import os
-import shutil
+import re
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,32 +15,28 @@ import fsspec
 import tenacity
 
 from microagg_dist.errors import InputError
+from microagg_dist.storage.stores import clouds
 from microagg_dist.storage.stores.local import disk_errors
+from microagg_dist.storage.stores.options import CLOUDS, kind_of, options_for
+from microagg_dist.storage.stores.range_reader import RangeReader
 from microagg_dist.storage.stores.secrets import public_url, scrub
 from microagg_dist.storage.stores.store import (
+    BLOCK_BYTES,
     Entry,
     Item,
+    Level,
     MissingFileError,
     Result,
     StorageError,
     Store,
     in_byte_order,
+    split_path,
 )
 
 ATTEMPTS = 5
 FIRST_WAIT_SECONDS = 0.25
 _CONCURRENT_REQUESTS = 8
-_BLOCK_BYTES = 16 << 20
-_EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"} | dict.fromkeys(
-    ("az", "abfs", "abfss"), "azure"
-)
-# Left to their defaults, these clients hold hundreds of megabytes of an upload at once.
-_UPLOAD_OPTIONS: dict[str, dict[str, int]] = {
-    "s3": {"chunksize": _BLOCK_BYTES, "max_concurrency": 1},
-    "gcs": {"chunksize": _BLOCK_BYTES},
-    "azure": {"max_concurrency": 1},
-}
-_LASTING = (FileNotFoundError, PermissionError, ValueError, TypeError, NotImplementedError)
+_log = logging.getLogger("microagg_dist")
 
 
 class RemoteStore(Store):
@@ -51,8 +46,14 @@ class RemoteStore(Store):
         self._url = url
         self._options = options
         self._scheme = url.partition("://")[0]
-        self._kind = _EXTRAS.get(self._scheme, self._scheme)
+        self._kind = kind_of(url)
         self._fs: Any = None
+        self._server: str | None = None
+        if self._kind in CLOUDS and re.search(r"://[^/]*:[^@]*@", url):
+            raise InputError(
+                f"{self._scheme}:// URLs cannot hold credentials. Give them in the environment, "
+                "or with --storage-option."
+            )
         self.root = self._connect().rstrip("/")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -60,11 +61,13 @@ class RemoteStore(Store):
 
     def _connect(self) -> str:
         try:
+            file_system = fsspec.get_filesystem_class(self._scheme.partition("::")[0])
+            options = options_for(self._url, self._options, file_system)
             self._fs, root = fsspec.core.url_to_fs(
-                self._url, **({"use_listings_cache": False} | self._options)
+                self._url, **(options | {"use_listings_cache": False})
             )
         except ImportError as error:
-            if self._scheme not in _EXTRAS:
+            if self._kind not in CLOUDS:
                 raise InputError(f"{self._scheme}:// cannot be used: {error}.") from None
             raise InputError(
                 f"{self._scheme}:// needs the extra {self._kind!r}. "
@@ -84,7 +87,11 @@ class RemoteStore(Store):
 
     @property
     def identity(self) -> str:
-        return public_url(f"{self._kind}://{self.root.split('://')[-1]}")
+        if self._server is None:
+            self._server = self._try(
+                "reach", "", lambda: clouds.server_of(self._kind, self.fs, self._url)
+            )
+        return f"{self._kind}[{self._server}]/{public_url(self.root).split('://')[-1].lstrip('/')}"
 
     def label(self, name: str = "") -> str:
         path = self.path(name)
@@ -96,14 +103,13 @@ class RemoteStore(Store):
         return other
 
     def _why(self, error: BaseException) -> str:
-        userinfo = fsspec.utils.infer_storage_options(self._url)
-        secrets = {"options": self._options, "url": userinfo.get("password")}
+        secrets = {"options": self._options, "url": re.findall(r"://[^/:]*:(.*)@", self._url)}
         text = " ".join(scrub(str(error), secrets).split())[:200]
         return f"{type(error).__name__}: {text}".rstrip(": .") + "."
 
     def _try(self, verb: str, name: str, action: Callable[[], Result]) -> Result:
         retrying = tenacity.Retrying(
-            retry=tenacity.retry_if_exception(_is_transient),
+            retry=tenacity.retry_if_exception(clouds.is_transient),
             stop=tenacity.stop_after_attempt(ATTEMPTS),
             wait=tenacity.wait_exponential(multiplier=FIRST_WAIT_SECONDS),
             reraise=True,
@@ -121,7 +127,7 @@ class RemoteStore(Store):
             found = self._try("read", name, lambda: self.fs.info(self.path(name)))
         except MissingFileError:
             return None
-        return _entry(name, found) if found["type"] == "file" else None
+        return clouds.entry_of(name, found) if found["type"] == "file" else None
 
     def entries(self) -> list[Entry]:
         self.fs.invalidate_cache()
@@ -131,10 +137,31 @@ class RemoteStore(Store):
             return []
         prefix = f"{self.root}/"
         return in_byte_order(
-            _entry(path.removeprefix(prefix), details)
+            clouds.entry_of(path.removeprefix(prefix), details)
             for path, details in found.items()
             if path.startswith(prefix) and not path.endswith("/") and details["type"] == "file"
         )
+
+    def level(self) -> Level:
+        self.fs.invalidate_cache()
+        try:
+            found = self._try("list", "", lambda: self.fs.ls(self.root, detail=True))
+        except MissingFileError:
+            return Level({}, [])
+        files: dict[str, Entry | None] = {}
+        folders: set[str] = set()
+        for details in found:
+            parent, name = split_path(details["name"].rstrip("/"))
+            if parent.strip("/") != self.root.strip("/"):
+                continue  # the root's own marker, or the root is a file
+            if details["type"] == "file" and not details["name"].endswith("/"):
+                files[name] = clouds.entry_of(name, details)
+            else:
+                folders.add(name)
+        for name in folders:
+            if (entry := files.get(name)) and not entry.size:
+                del files[name]  # an empty object that only marks the folder
+        return Level(files, sorted(folders))
 
     def read(self, name: str) -> bytes:
         return bytes(self._try("read", name, lambda: self.fs.cat_file(self.path(name))))
@@ -147,51 +174,51 @@ class RemoteStore(Store):
             target[start:stop] = data
 
         # An empty range is never asked for: some stores answer it with the whole object.
-        for start in range(0, target.nbytes, _BLOCK_BYTES):
-            stop = min(start + _BLOCK_BYTES, target.nbytes)
+        for start in range(0, target.nbytes, BLOCK_BYTES):
+            stop = min(start + BLOCK_BYTES, target.nbytes)
             self._try("read", name, lambda start=start, stop=stop: fetch(start, stop))  # type: ignore[misc]
 
     def open(self, name: str, size: int) -> BinaryIO:
-        return _RangeReader(self, name, size)  # type: ignore[return-value]
+        return RangeReader(self, name, size)  # type: ignore[return-value]
 
     def write(self, name: str, data: bytes | memoryview = b"") -> None:
-        if len(data) <= _BLOCK_BYTES:
-            self._try("write", name, lambda: self._put(name, self.fs.pipe_file, value=bytes(data)))
+        if len(data) <= BLOCK_BYTES:
+            self._put(name, lambda target: self.fs.pipe_file(target, bytes(data)))
             return
         # Through an anonymous file, which has no second copy in memory and cannot be left behind.
         with self.writing(name) as path, open(path, "wb") as file:
             file.write(data)
 
-    def _put(self, name: str, send: Callable[..., Any], **arguments: Any) -> None:
-        if self._kind not in _UPLOAD_OPTIONS:  # object stores have no folders to make
-            self.fs.makedirs(self.path(name).rpartition("/")[0], exist_ok=True)
-        send(self.path(name), **arguments)
+    def _put(self, name: str, send: Callable[[str], object]) -> None:
+        def put() -> None:
+            if self._kind not in CLOUDS:  # object stores have no folders to make
+                self.fs.makedirs(split_path(self.path(name))[0], exist_ok=True)
+            send(self.path(name))
+
+        self._try("write", name, put)
 
     @contextmanager
     def writing(self, name: str) -> Iterator[str]:
         with disk_errors("write a draft in", tempfile.gettempdir()), _draft() as path:
             yield path
-            self.upload(path, name)
+            self._upload(path, name)
 
-    def upload(self, path: str, name: str) -> None:
-        def send(target: str) -> None:
-            self.fs.put_file(path, target, **_UPLOAD_OPTIONS.get(self._kind, {}))
-
-        self._try("write", name, lambda: self._put(name, send))
+    def _upload(self, path: str, name: str) -> None:
+        options = clouds.UPLOAD_OPTIONS.get(self._kind, {})
+        self._put(name, lambda target: self.fs.put_file(path, target, **options))
 
     def copy_from(self, source: Store, name: str, size: int) -> None:
-        """Copy the file of this name here; within one store, without fetching it."""
         if source.is_local:
-            self.upload(source.path(name), name)
-        elif isinstance(source, RemoteStore) and source.fs is self.fs:
-
-            def send(target: str) -> None:
-                self.fs.cp_file(source.path(name), target)
-
-            self._try("write", name, lambda: self._put(name, send))
+            self._upload(source.path(name), name)
+        elif isinstance(source, RemoteStore) and self._copies_on_server(source):
+            self._put(name, lambda target: self.fs.cp_file(source.path(name), target))
         else:
-            with self.writing(name) as path, open(path, "wb") as file:
-                shutil.copyfileobj(source.open(name, size), file, _BLOCK_BYTES)
+            super().copy_from(source, name, size)
+
+    def _copies_on_server(self, source: "RemoteStore") -> bool:
+        """Not on Azure, where the call returns before the copy has ended."""
+        same = (source._kind, source._options) == (self._kind, self._options)
+        return same and self._kind in ("s3", "gcs")
 
     def remove(self, names: Iterable[str]) -> None:
         # One by one: a bulk delete takes names for patterns, and hides the keys that failed.
@@ -205,43 +232,39 @@ class RemoteStore(Store):
         """Folders appear with their first file."""
 
     def clear(self) -> None:
-        self.remove(entry.name for entry in self.entries())
-        if self._kind not in _UPLOAD_OPTIONS:
+        entries = self.entries()
+        if entries and self._kind == "s3":  # first: the files tell a later run to come and look
+            self.sweep_up()
+        self.remove(entry.name for entry in entries)
+        if self._kind != "s3":
+            self.sweep_up()
+
+    def sweep_up(self) -> None:
+        if self._kind == "s3":
+            self._try("abort unfinished uploads in", "", self._abort_uploads)
+        elif self._kind not in CLOUDS:
             with suppress(OSError, NotImplementedError):  # empty folders hold nothing
                 for folder in sorted(self.fs.find(self.root, withdirs=True), reverse=True):
                     self.fs.rmdir(folder)
+
+    def _abort_uploads(self) -> None:
+        try:
+            clouds.abort_s3_uploads(self.fs, self.root)
+        except OSError as error:
+            refused = isinstance(error, PermissionError) or error.errno == errno.ENOSYS
+            if not refused:
+                raise
+            _log.warning(
+                "Parts of an interrupted upload may remain in %s. Allow "
+                "s3:ListBucketMultipartUploads and s3:AbortMultipartUpload there.",
+                self.label(),
+            )
 
     def each(self, action: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         if len(items) < 2:
             return super().each(action, items)
         with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as pool:
             return list(pool.map(action, items))
-
-
-class _RangeReader(io.RawIOBase):
-    """A file whose every read is one retried request for just those bytes."""
-
-    def __init__(self, store: RemoteStore, name: str, size: int) -> None:
-        self._store, self._name, self._size, self._position = store, name, size, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
-        return self._position
-
-    def readall(self) -> bytes:
-        return self.read(max(self._size - self._position, 0)) or b""
-
-    def readinto(self, buffer: Any) -> int:
-        target = memoryview(buffer).cast("B")[: max(self._size - self._position, 0)]
-        self._store.read_into(self._name, self._position, target)
-        self._position += target.nbytes
-        return target.nbytes
 
 
 @contextmanager
@@ -253,23 +276,3 @@ def _draft() -> Iterator[str]:
     else:
         with tempfile.TemporaryDirectory(prefix="microagg-") as folder:
             yield os.path.join(folder, "draft")
-
-
-def _is_transient(error: BaseException) -> bool:
-    if not isinstance(error, Exception) or isinstance(error, _LASTING):
-        return False
-    if "Credential" in type(error).__name__ or "Authentication" in type(error).__name__:
-        return False
-    return getattr(error, "errno", None) not in (errno.ENOSPC, errno.EDQUOT, errno.EINVAL)
-
-
-def _entry(name: str, details: dict[str, Any]) -> Entry:
-    def first(*keys: str) -> Any:
-        return next((details[key] for key in keys if details.get(key)), None)
-
-    modified = first("LastModified", "last_modified", "mtime", "created")
-    if isinstance(modified, datetime.datetime):
-        modified = modified.timestamp()
-    seconds = float(modified) if isinstance(modified, int | float) else 0.0
-    version = first("ETag", "etag", "generation") or modified or ""
-    return Entry(name, int(details["size"]), str(version).strip('"'), seconds)

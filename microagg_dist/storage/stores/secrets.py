@@ -7,7 +7,7 @@ from typing import Any
 
 _SECRET_VARIABLE = re.compile(r"SECRET|TOKEN|PASSWORD|CREDENTIAL|CONNECTION_STRING|_KEY|_SAS")
 _PUBLIC_OPTION = re.compile(r"endpoint(_url)?|region(_name)?|profile|project|account_name")
-_USER_INFO = re.compile(r"(?<=://)[^\s/]*@")
+_USER_INFO = re.compile(r"(?<=://)([^\s/]*|[^\s/:]*:(?!\d+/)\S*)@")
 _QUERY = re.compile(r"(://[^\s?]*)\?\S*=\S*")
 _SHORTEST_SECRET = 4
 

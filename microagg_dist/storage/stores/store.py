@@ -6,12 +6,15 @@ whose text holds no secret.
 """
 
 import os
+import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, BinaryIO, NamedTuple, TypeVar
 
 from microagg_dist.errors import RunError
+
+BLOCK_BYTES = 16 << 20
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,6 +33,14 @@ class Entry(NamedTuple):
     size: int
     version: str  # ETag or modification time: changes when the content does
     modified: float  # seconds since the epoch by the store's clock; 0 if it does not say
+
+
+class Level(NamedTuple):
+    """What lies directly in one folder."""
+
+    files: dict[str, Entry | None]  # None where the listing does not give the details
+    folders: list[str]
+    links: frozenset[str] = frozenset()
 
 
 class Store(ABC):
@@ -73,6 +84,10 @@ class Store(ABC):
         """Every file below the root, never from a cache, in the byte order of the names."""
 
     @abstractmethod
+    def level(self) -> Level:
+        """What lies directly below the root; nothing if that is not a folder."""
+
+    @abstractmethod
     def read(self, name: str) -> bytes:
         """A whole, small file."""
 
@@ -92,6 +107,15 @@ class Store(ABC):
     def writing(self, name: str) -> AbstractContextManager[str]:
         """A local path to write to; it becomes `name` only if the block ends without error."""
 
+    def copy_from(self, source: "Store", name: str, size: int) -> None:
+        """Copy the file of this name here."""
+        with (
+            source.open(name, size) as original,
+            self.writing(name) as path,
+            open(path, "wb") as copy,
+        ):
+            shutil.copyfileobj(original, copy, BLOCK_BYTES)
+
     @abstractmethod
     def remove(self, names: Iterable[str]) -> None:
         """Delete these files; one that is gone already is no error."""
@@ -103,6 +127,9 @@ class Store(ABC):
     @abstractmethod
     def clear(self) -> None:
         """Delete the root and all below it."""
+
+    def sweep_up(self) -> None:  # noqa: B027
+        """Delete what no listing shows: unfinished uploads, and folders without files."""
 
     def each(self, action: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Apply `action` to the items; several at once where requests are slow to answer."""
@@ -123,6 +150,12 @@ def open_store(location: str, options: Mapping[str, Any] | None = None) -> Store
 
 def is_local(location: str) -> bool:
     return "://" not in location or location.startswith(("file://", "local://"))
+
+
+def split_path(path: str) -> tuple[str, str]:
+    """The parent's path and the last name."""
+    parent, _, name = path.replace(os.sep, "/").rpartition("/")
+    return parent or ("/" if path.startswith("/") else ""), name
 
 
 def in_byte_order(entries: Iterable[Entry]) -> list[Entry]:

@@ -1,106 +1,37 @@
-"""The one place that talks to Dask: local threads, or a distributed cluster."""
+"""Tasks on a distributed cluster.
 
+What is sent is a nested function, which travels by value, around a pickled task. So the scheduler
+needs no package, a worker of another version never unpickles a task, and no log can show one.
+"""
+
+import logging
+import operator
+import pickle
 import queue
-import sys
-import threading
 import time
 import uuid
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import dask
-import dask.system
-import dask.threaded
-import psutil
 
 from microagg_dist._version import build
 from microagg_dist.errors import InputError, RunError
-from microagg_dist.pipeline.guard import Failure, Task, watch
+from microagg_dist.pipeline.executor.base import Executor, checked
+from microagg_dist.pipeline.executor.threads import machine_memory
+from microagg_dist.pipeline.guard import Task
 from microagg_dist.settings import Resources
 from microagg_dist.storage.stores.secrets import public_url
 
 WORKER_WAIT_SECONDS = 600.0
-_LOCAL_SHARE = 0.5
 _WORKER_SHARE = 0.7  # a worker pauses at 80% of its limit
 _STOP_WAIT_SECONDS = 120.0
+_log = logging.getLogger("microagg_dist")
 
 
-class Executor(ABC):
-    """Runs independent tasks. `memory` and `threads` are those of one process."""
-
-    memory: int
-    threads: int
-    processes = 1
-    is_cluster = False
-
-    @abstractmethod
-    def run(self, name: str, tasks: Sequence[Task], on_done: Callable[[], None]) -> list[Any]:
-        """The tasks' results. After a failure, it raises only when no task is left running."""
-
-    def on_each_worker(self, task: Task) -> dict[str, Any]:
-        """The task's result or `Failure` by worker; nothing for local threads."""
-        return {}
-
-
-@contextmanager
-def open_executor(resources: Resources) -> Iterator[Executor]:
-    if resources.scheduler or resources.scheduler_file:
-        _check_cluster_settings(resources)
-        with _connect(resources) as client:
-            yield _Cluster(client, resources.memory)
-    elif client := _active_client():
-        _check_cluster_settings(resources)
-        yield _Cluster(client, resources.memory)
-    else:
-        yield _Threads(resources)
-
-
-def _checked(result: Any) -> Any:
-    if isinstance(result, Failure):
-        raise result.kind(*result.arguments)
-    return result
-
-
-class _Threads(Executor):
-    def __init__(self, resources: Resources) -> None:
-        self.memory = resources.memory or int(_machine_memory() * _LOCAL_SHARE)
-        self.threads = resources.workers or dask.system.CPU_COUNT
-
-    def run(self, name: str, tasks: Sequence[Task], on_done: Callable[[], None]) -> list[Any]:
-        def finished(key: Any, result: Any, *state: Any) -> None:
-            _checked(result)
-            on_done()
-
-        graph = {(name, index): (task,) for index, task in enumerate(tasks)}
-        stop = threading.Event()
-        with ThreadPoolExecutor(self.threads, initializer=watch, initargs=(stop,)) as pool:
-            try:
-                callbacks = [(None, None, None, finished, None)]
-                return list(dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks))
-            finally:
-                stop.set()
-
-
-def _machine_memory() -> int:
-    """The machine's memory, or less if a container or a batch system limits this process."""
-    limits = [psutil.virtual_memory().total]
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            group = Path(line.split(":", 2)[2])
-            for folder in (group, *group.parents):
-                for pattern in ("{}/memory.max", "/memory{}/memory.limit_in_bytes"):
-                    with suppress(OSError, ValueError):
-                        limits.append(
-                            int(Path("/sys/fs/cgroup" + pattern.format(folder)).read_text())
-                        )
-    return min(limits)
-
-
-class _Cluster(Executor):
+class Cluster(Executor):
     is_cluster = True
 
     def __init__(self, client: Any, memory: int | None) -> None:
@@ -108,13 +39,15 @@ class _Cluster(Executor):
         self._run = f"microagg-{uuid.uuid4().hex[:12]}"  # Dask skips a key that it has seen
         self._submitted = 0
         deadline = time.monotonic() + WORKER_WAIT_SECONDS
+        if not self._workers():
+            _log.warning("The cluster has no worker yet. Waiting for one.")
         while not (workers := self._workers()):
             self._check_deadline(deadline)
             time.sleep(0.2)
-        self._check_builds()
+        self.on_each_worker(Task(bool))  # checks their versions
         self.processes = len(workers)
         self.threads = max(worker["nthreads"] for worker in workers)
-        limit = min(worker["memory_limit"] or _machine_memory() for worker in workers)
+        limit = min(worker["memory_limit"] or machine_memory() for worker in workers)
         self.memory = memory or int(limit * _WORKER_SHARE)
         if self.memory > limit:
             raise InputError(
@@ -124,6 +57,8 @@ class _Cluster(Executor):
 
     def _workers(self) -> list[dict[str, Any]]:
         with _cluster_errors():
+            if self._client.status != "running":
+                raise ConnectionError
             return list(self._client.scheduler_info(n_workers=-1)["workers"].values())
 
     def _check_deadline(self, deadline: float) -> None:
@@ -133,26 +68,22 @@ class _Cluster(Executor):
                 "Start some, and run the same command again."
             )
 
-    def _check_builds(self) -> None:
-        def installed() -> str:  # nested, so that it travels by value and needs no package
-            try:
-                from microagg_dist._version import build
-            except ImportError:
-                return "none"
-            return build()
-
-        with _cluster_errors():
-            found = self._client.run(installed)
-        for address, theirs in found.items():
-            if theirs != build():
-                raise InputError(
-                    f"Worker {address} has microagg-dist {theirs}, but this is {build()}. "
-                    "Install the same version everywhere."
-                )
-
     def on_each_worker(self, task: Task) -> dict[str, Any]:
+        sealed = _seal(task)
+
+        async def microagg_check() -> Any:
+            import asyncio
+
+            return await asyncio.to_thread(sealed)  # a blocked event loop would miss heartbeats
+
         with _cluster_errors():
-            return dict(self._client.run(task))
+            answers = self._client.run(microagg_check, on_error="return")
+        # A worker that has just died is no reason to stop.
+        return {
+            address: _opened(answer, f"Worker {address}", InputError)
+            for address, answer in answers.items()
+            if not isinstance(answer, OSError)
+        }
 
     def run(self, name: str, tasks: Sequence[Task], on_done: Callable[[], None]) -> list[Any]:
         self._submitted += 1
@@ -160,14 +91,15 @@ class _Cluster(Executor):
         ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
         results: dict[str, Any] = {}
         with _cluster_errors():
-            futures = self._client.map(Task.__call__, tasks, key=keys, pure=False)
+            futures = self._client.map(operator.call, list(map(_seal, tasks)), key=keys, pure=False)
             try:
                 for future in futures:
                     future.add_done_callback(ready.put)
                 while len(results) < len(keys):
                     done = self._next_done(ready)
-                    for future, result in zip(done, self._client.gather(done), strict=True):
-                        results[future.key] = _checked(result)
+                    for future, answer in zip(done, self._client.gather(done), strict=True):
+                        result = _opened(answer, "A worker that joined", RunError)
+                        results[future.key] = checked(result)
                         future.release()  # or it would run again when its worker dies
                         on_done()
             except BaseException:
@@ -193,11 +125,44 @@ class _Cluster(Executor):
         run = self._run
 
         def busy(dask_worker: Any) -> bool:
-            return any(run in str(task.key) for task in dask_worker.state.executing)
+            return any(run in str(key) for key in dask_worker.state.tasks)
 
         deadline = time.monotonic() + _STOP_WAIT_SECONDS
-        while any(self._client.run(busy).values()) and time.monotonic() < deadline:
+        while time.monotonic() < deadline:
+            if not any(self._client.run(busy, on_error="ignore").values()):
+                return
             time.sleep(0.1)
+
+
+def _seal(task: Task) -> Callable[[], tuple[str, Any]]:
+    """A call that returns the worker's build and, if that is this one, the task's result."""
+    from distributed.protocol.pickle import dumps
+
+    payload, expected = dumps(task), build()
+
+    def microagg_task() -> tuple[str, Any]:
+        try:
+            from microagg_dist import _version
+        except ImportError:
+            return "none", None
+        if _version.build() != expected:
+            return _version.build(), None
+        return expected, pickle.dumps(pickle.loads(payload)())
+
+    return microagg_task
+
+
+def _opened(answer: Any, who: str, error: type[Exception]) -> Any:
+    if isinstance(answer, Exception):
+        raise error(
+            f"{who} could not load a task ({type(answer).__name__}). "
+            "Install the same Python and packages everywhere."
+        )
+    theirs, result = answer
+    if theirs != build():
+        has = "no microagg-dist" if theirs == "none" else f"microagg-dist {theirs}"
+        raise error(f"{who} has {has}, but this is {build()}. Install the same version everywhere.")
+    return pickle.loads(result)
 
 
 @contextmanager
@@ -220,25 +185,7 @@ def _cluster_errors() -> Iterator[None]:
         ) from None
 
 
-def _check_cluster_settings(resources: Resources) -> None:
-    if resources.workers:
-        raise InputError(
-            "--workers sets local threads, but this run is on a cluster. Leave it out."
-        )
-    if not resources.work_dir:
-        raise InputError("A cluster run needs --work-dir: a folder or URL that all workers see.")
-
-
-def _active_client() -> Any:
-    if "distributed" not in sys.modules:  # without the import, there is none, and it is slow
-        return None
-    try:
-        return sys.modules["distributed"].default_client()
-    except ValueError:
-        return None
-
-
-def _connect(resources: Resources) -> Any:
+def connect(resources: Resources) -> Any:
     from dask.utils import parse_timedelta
     from distributed import Client, Security
 
