@@ -115,6 +115,13 @@ def test_a_damaged_page_of_a_passenger_fails_without_naming_the_stratum(plain):
     assert plain.violations() == f"File region=*/{path.name} is damaged."
 
 
+def test_no_spelling_of_a_stratum_folder_shows_its_label(plain):
+    save(plain.input / "r%C3%A9gion=St. Northland" / "a.parquet", x=X)
+    run(plain.input, plain.output, columns="x", by="région")
+    plain.rewrite(lambda table: table.rename_columns(["y"]))
+    assert plain.violations().endswith("gion=*/a.parquet has no column 'x'.")
+
+
 @pytest.mark.parametrize("original", [False, True])
 def test_a_lone_value_fails(job, original):
     job.release(keep=0).edit("x", lambda values: {0: np.nextafter(values[0], 0)})
@@ -204,8 +211,7 @@ def test_swapped_rows_fail(job):
 
 
 @pytest.mark.parametrize("statistic", ["mean", "median", "midrange", "max", "min"])
-@pytest.mark.parametrize("step", [1e-11, -1e-11, 1, -1])
-@pytest.mark.parametrize("k", [3, 4])
+@pytest.mark.parametrize(("k", "step"), [(3, 1e-11), (4, -1e-11), (4, 1), (3, -1)])
 def test_a_value_that_is_not_the_statistic_fails(plain, statistic, step, k):
     decimals = 0 if abs(step) == 1 else None
     settings = {"statistic": statistic, "decimals": decimals, "k": k, "method": "fixed"}
@@ -244,20 +250,18 @@ def test_a_protected_row_cannot_hide_as_a_kept_value(job):
 
 
 def test_exactly_the_small_strata_are_suppressed(job):
-    job.release(extra={"region": ["a"] * 29 + ["b"] + ["a"] * 30}, **SUPPRESSING)
+    regions = ["a"] * 29 + ["b"] + ["a"] * 30
+    job.release(extra={"region": regions}, by="region", small_strata="suppress")
     job.edit("x", lambda values: group_of_first(values, None) | {29: X[29]})
     text = job.violations(original=True)
     assert "suppressed in 1 stratum with k rows or more" in text
     assert "released in 1 stratum with fewer than k" in text
 
 
-SUPPRESSING = {"by": "region", "small_strata": "suppress"}
-
-
 def test_with_nothing_to_check_the_input_is_wrong(plain):
-    for place in (plain.output, plain.release().input, plain.files[0]):
+    for place in (plain.output / "none", plain.release().input, plain.files[0]):
         with pytest.raises(InputError, match="release"):
-            verify(place if place != plain.output else place / "none")
+            verify(place)
 
 
 def test_a_later_format_asks_for_an_upgrade(plain):

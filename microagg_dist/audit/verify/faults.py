@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
-from urllib.parse import unquote
 
 import numpy as np
 
+from microagg_dist.storage.release.footer import ReleaseRecord
 from microagg_dist.storage.values.arrays import Flags
 
 CHANGED = "{subject} differs from the original in at least {rows}{where}."
@@ -74,11 +74,10 @@ def counted(amount: int, one: str, many: str | None = None) -> str:
     return f"{amount:,} {one if amount == 1 else many or one + 's'}"
 
 
-def without_labels(text: str, strata: Sequence[str] | None) -> str:
-    """The text with `region=*/` for the folders of these stratum columns, or of all if None."""
-
-    def mask(level: re.Match[str]) -> str:
-        is_stratum = strata is None or unquote(level[1]).endswith(tuple(strata))
-        return f"{level[1]}=*/" if is_stratum else level[0]
-
-    return re.sub(r"([^/=]+)=[^/]*/", mask, text)
+def without_labels(text: str, record: ReleaseRecord | None) -> str:
+    """The text with `region=*` for each folder of a stratum column; without a record, for any."""
+    strata = {name for rule in record.columns for name in rule.by} if record else {""}
+    for name in strata:
+        key = "".join(f"(?:{re.escape(letter)}|%{letter.encode().hex('%')})" for letter in name)
+        text = re.sub(rf"({key})=(?:[^/]*(?=/)|\S*)", r"\1=*", text, flags=re.IGNORECASE)
+    return text

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import msgspec
 import pyarrow as pa
 
-from microagg_dist.audit.verify.faults import counted
+from microagg_dist.audit.verify.faults import counted, without_labels
 from microagg_dist.errors import InputError, VerificationError
 from microagg_dist.storage.release import footer as footers
 from microagg_dist.storage.release.footer import SUCCESS, Footer, LaterFooter, ReleaseRecord
@@ -83,7 +83,8 @@ def open_release(store: Store, inventory: Inventory) -> Release:
             dropped=(),
         )
     except InputError as error:  # its advice, a second sentence, is meant for an input
-        raise VerificationError([str(error).partition(". ")[0].rstrip(".") + "."]) from None
+        fault = without_labels(str(error), record).partition(". ")[0].rstrip(".")
+        raise VerificationError([f"{fault}."]) from None
     if violations := list(_column_violations(record, source)):
         raise VerificationError(violations)
     return Release(record, source, [part.footer.slice for part in parts])

@@ -164,10 +164,9 @@ def _demand(release: Release, original: Source | None, censuses: Sequence[Census
 @contextmanager
 def _hiding_labels(record: ReleaseRecord | None) -> Iterator[None]:
     """A file's name holds its stratum's label where the strata are folders."""
-    strata = [name for rule in record.columns for name in rule.by] if record else None
     try:
         yield
     except VerificationError as error:
-        raise VerificationError([without_labels(v, strata) for v in error.violations]) from None
+        raise VerificationError([without_labels(v, record) for v in error.violations]) from None
     except MicroaggError as error:
-        raise type(error)(without_labels(str(error), strata)) from None
+        raise type(error)(without_labels(str(error), record)) from None
