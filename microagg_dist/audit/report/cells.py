@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from microagg_dist.solver.compiled import Floats, Ints, inline, kernel
+from microagg_dist.solver.intrinsics import select
 
 BEFORE, AFTER = range(2)
 # A cell's support is the number of original values that its contents rest on.
@@ -154,7 +155,7 @@ def _locate(edges: Floats, value: float, guess: int) -> int:
     cell, count = 0, len(edges) - 1
     while count > 1:
         half = count >> 1
-        cell += half * (edges[np.uint64(cell + half)] <= value)
+        cell = select(edges[np.uint64(cell + half)] <= value, cell + half, cell)
         count -= half
     return cell
 

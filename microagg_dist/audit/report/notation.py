@@ -33,7 +33,7 @@ class Notation(NamedTuple):
     def value(self, value: float, step: float = 0.0) -> str:
         """`step` is the distance to the next tick of an axis, which needs no finer detail."""
         if self.has_zero:
-            return self.span(value, self.digits + 2 * bool(step))
+            return self.span(value, self.digits + 2 * bool(step), step)
         seconds, grain = value / self.units, step / self.units
         if abs(seconds) > 9e12:  # beyond the calendar's 64-bit microseconds
             return f"{number(seconds / _DAY)} d from 1970"
@@ -45,16 +45,17 @@ class Notation(NamedTuple):
         instant = np.datetime64(round(seconds * 1e6), "us")
         return str(np.datetime_as_string(instant, unit)).replace("T", " ")
 
-    def span(self, length: float, digits: int = 6) -> str:
-        """A distance between two values."""
+    def span(self, length: float, digits: int = 6, step: float = 0.0) -> str:
+        """A distance between two values. A time is in the unit that suits it, or its `step`."""
         own = length / self.units
         if self.kind == "number":
             return number(own, digits)
-        name = next((name for name, size in _SPANS.items() if abs(own) >= size), "s")
+        seconds = abs(step or length) / self.units
+        name = next((name for name, size in _SPANS.items() if seconds >= size), "s")
         return f"{number(own / _SPANS[name], digits)} {name}"
 
     def variance(self, deviation: float) -> str:
-        return number(Decimal(deviation / self.units) ** 2, 6)  # as a float it can vanish
+        return number(Decimal(deviation / self.units) ** 2, 5)  # as a float it can vanish
 
 
 def notation_of(codec: Codec, quantiles: Sequence[float] = ()) -> Notation:
@@ -80,7 +81,7 @@ def number(value: float | Decimal | None, digits: int = 4) -> str:
     if value is None or not Decimal(value).is_finite():
         return NOTHING
     rounded = Decimal(f"{value:.{digits - 1}e}").normalize() if value else Decimal(0)
-    is_plain = -6 <= rounded.adjusted() < max(digits, 11)
+    is_plain = -6 <= rounded.adjusted() < max(digits + 1, 9)
     text = f"{rounded:,f}" if is_plain else f"{rounded:e}".replace("+", "")
     return text.replace("-", "−")
 

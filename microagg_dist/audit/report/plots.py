@@ -82,7 +82,7 @@ def distribution(histogram: Histogram, notation: Notation) -> Axes:
     longest = max(len(notation.value((origin + end) * step, step)) for end in (0, 1, borders[-1]))
     room = min(max(54 // (longest + 2), 1), 7)
     every = next(n for n in (1, 2, 5, 10, 20, 50, 100) if n * room >= borders[-1])
-    margin = borders[-1] * max(longest - 5, 0) / 90  # a long label needs room at either end
+    margin = borders[-1] * max(longest - 4, 0) / 80  # a long label needs room at either end
     ticks = range(-origin % every, math.floor(borders[-1] - margin) + 1, every)
     axes.set_xticks(ticks, [notation.value((origin + tick) * step, step) for tick in ticks])
     axes.set_xlim(-margin / 2, borders[-1])
