@@ -1,5 +1,6 @@
 """TOML job files, and how flags and arguments combine with them."""
 
+import json
 import os
 import re
 import tomllib
@@ -8,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from microagg_dist.errors import InputError
-from microagg_dist.settings import column_settings
+from microagg_dist.settings import RULE_KEYS, Resources, Settings, column_settings
 
 _PATH_KEYS = ("input", "output", "work_dir", "report", "scheduler", "scheduler_file")
 _VARIABLE = re.compile(r"\{([A-Za-z_]\w*)\}")
@@ -25,6 +26,7 @@ def with_job_file(given: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(path, str | os.PathLike) or not isinstance(variables, Mapping):
         raise InputError("config is the path of a job file, and var maps names to values.")
     job = _read(Path(path).expanduser())
+    _refuse_misplaced(job)
     _fill(job, flags, variables)
     in_file = column_settings(job.get("columns"))
     chosen = column_settings(flags["columns"]) if "columns" in flags else {}
@@ -44,7 +46,7 @@ def with_job_file(given: Mapping[str, Any]) -> dict[str, Any]:
 def _read(path: Path) -> dict[str, Any]:
     try:
         data = path.read_bytes()
-        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        encoding = json.detect_encoding(data)  # by the byte-order mark, or by the zero bytes
         return tomllib.loads(re.sub(r"\r\n?", "\n", data.decode(encoding)))
     except OSError as error:
         raise InputError(f"Could not read the job file {path}: {error.strerror}.") from None
@@ -52,6 +54,17 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"The job file {path} is not in UTF-8. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"The job file {path} is not valid TOML: {error}.") from None
+
+
+def _refuse_misplaced(job: Mapping[str, Any]) -> None:
+    """A line below a TOML table belongs to it, and a store could ignore `drop` in silence."""
+    settings = {"columns", *RULE_KEYS, *Settings.__struct_fields__, *Resources.__struct_fields__}
+    for table, options in job.items():
+        if table.endswith("storage_options") and isinstance(options, dict):
+            for key in sorted(settings & options.keys()):
+                raise InputError(
+                    f"The job file has {key} below [{table}]. Move it to the top of the file."
+                )
 
 
 def _fill(job: dict[str, Any], flags: Mapping[str, Any], variables: Mapping[str, Any]) -> None:

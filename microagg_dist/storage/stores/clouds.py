@@ -55,6 +55,11 @@ def abort_s3_uploads(fs: Any, root: str) -> None:
         where |= {"KeyMarker": page["NextKeyMarker"], "UploadIdMarker": page["NextUploadIdMarker"]}
 
 
+def is_missing(error: Exception) -> bool:
+    """Azure's client lets its own error through for a missing container."""
+    return isinstance(error, FileNotFoundError) or getattr(error, "status_code", None) == 404
+
+
 def is_transient(error: BaseException) -> bool:
     if not isinstance(error, Exception) or isinstance(error, _LASTING):
         return False

@@ -117,7 +117,7 @@ class RemoteStore(Store):
         try:
             return retrying(action)
         except Exception as error:
-            kind = MissingFileError if isinstance(error, FileNotFoundError) else StorageError
+            kind = MissingFileError if clouds.is_missing(error) else StorageError
             failure = kind(f"Could not {verb} {self.label(name)}: {self._why(error)}")
         raise failure  # outside the handler, so that the library's own error is not attached
 

@@ -1,0 +1,47 @@
+"""A second endpoint in front of the test's S3 server, which can refuse chosen requests."""
+
+import http.client
+import threading
+from contextlib import closing, contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from servers import LOOPBACK
+
+DENIED, FAILED = (403, "AccessDenied"), (500, "InternalError")
+
+
+@contextmanager
+def gateway(s3, refusal=lambda request: None):
+    """Yields storage options. `refusal(request)` returns DENIED, FAILED or None."""
+
+    class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def relay(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            if refused := refusal(self):
+                # Like some real servers, it quotes the request's credentials back.
+                quoted = self.headers["Authorization"]
+                text = f"<Error><Code>{refused[1]}</Code><Message>{quoted}</Message></Error>"
+                return self.answer(refused[0], [("Content-Length", len(text))], text.encode())
+            with closing(http.client.HTTPConnection(LOOPBACK, s3.port)) as upstream:
+                headers = {key: value for key, value in self.headers.items() if key != "Expect"}
+                upstream.request(self.command, self.path, body, headers)
+                reply = upstream.getresponse()
+                return self.answer(reply.status, reply.getheaders(), reply.read())
+
+        def answer(self, status, headers, body):
+            self.send_response_only(status)
+            for name, value in {**dict(headers), "Connection": "close"}.items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(b"" if self.command == "HEAD" else body)
+
+        do_GET = do_PUT = do_POST = do_HEAD = do_DELETE = relay
+
+    with ThreadingHTTPServer((LOOPBACK, 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        try:
+            yield s3.options | {"endpoint_url": f"http://{LOOPBACK}:{server.server_port}"}
+        finally:
+            server.shutdown()

@@ -1,0 +1,126 @@
+"""The job files in configs/ and the release jobs in jobs/, run as they are."""
+
+import datetime
+import os
+import signal
+import subprocess
+import sys
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from releases import save, stored
+from servers import KEY, SECRET, Cluster, environment
+
+from jobs.monthly_release import previous_month
+from microagg_dist import run, verify
+
+ROOT = Path(__file__).parents[2]
+CONFIGS = ROOT / "configs"
+
+
+def people(path, rows=300):
+    random = np.random.default_rng(0)
+    return save(
+        path,
+        person_id=np.arange(rows),
+        region=random.choice(["north", "south"], rows),
+        sex=random.choice(["f", "m"], rows),
+        weight=random.uniform(50, 200, rows),
+        age=random.integers(18, 90, rows),
+        income=np.where(random.random(rows) < 0.1, 0, random.lognormal(10, 1, rows)),
+        wealth=random.lognormal(13, 1.5, rows),
+    )
+
+
+def python(*arguments, cwd, **variables):
+    command = [sys.executable, *map(str, arguments)]
+    env = environment(**variables)
+    return subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=300)
+
+
+def test_the_survey_example_gives_each_column_its_own_rules(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    original = pq.read_table(people(tmp_path / "data/survey-2026.parquet"))
+    summary = run(config=CONFIGS / "survey.toml", var={"wave": 2026})
+    released = stored("releases/survey-2026")
+    assert "person_id" not in released.column_names and released["age"].type == "int64"
+    assert summary.columns["wealth"].smallest_group >= 10
+    assert np.dot(released["income"], released["weight"]) == pytest.approx(
+        np.dot(original["income"], original["weight"])
+    )
+    verify("releases/survey-2026", original="data/survey-2026.parquet")
+
+
+def test_the_s3_example_runs_on_a_cluster_with_two_profiles(s3, tmp_path):
+    private, public = s3.bucket("statistics-private"), s3.bucket("statistics-public")
+    s3.upload(people(tmp_path / "in/people.parquet").parent, private, "register/2026-01")
+    profile = f"aws_access_key_id = {KEY}\naws_secret_access_key = {SECRET}\n"
+    profiles = tmp_path / "credentials"
+    profiles.write_text(f"[statistics-private]\n{profile}[statistics-publisher]\n{profile}")
+    variables = {"AWS_SHARED_CREDENTIALS_FILE": str(profiles), "AWS_ENDPOINT_URL": s3.endpoint}
+    with Cluster(tmp_path, **variables) as cluster:
+        cluster.add_workers(1)
+        job = (ROOT / "jobs/monthly_release.py", CONFIGS / "s3-cluster.toml", "--month", "2026-01")
+        done = python(*job, "--var", f"scheduler={cluster.address}", cwd=tmp_path, **variables)
+    assert (done.returncode, done.stdout) == (0, "Released and verified: 300 rows.\n"), done.stderr
+    assert len(s3.keys(public)) == 3 and len(s3.keys(private)) == 1
+    assert SECRET not in cluster.logs() + done.stderr
+
+
+def test_the_monthly_job_releases_last_month_and_fails_on_a_spoilt_release(tmp_path):
+    month = previous_month(datetime.date.today())
+    people(tmp_path / "data/register" / month / "people.parquet")
+    job = (ROOT / "jobs/monthly_release.py", CONFIGS / "local.toml")
+    done = python(*job, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert (tmp_path / f"register-{month}.html").exists()
+    path = tmp_path / "releases/register" / month / "people.parquet"
+    table = pq.read_table(path)
+    assert min(Counter(table["income"].to_pylist()).values()) >= 5
+    lone = [0.5, *table["income"].to_pylist()[1:]]
+    pq.write_table(table.set_column(4, table.field("income"), [lone]), path)
+    done = python(*job, cwd=tmp_path)
+    assert done.returncode == 1 and "income" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_the_month_before_january_is_december():
+    assert previous_month(datetime.date(2026, 1, 31)) == "2025-12"
+
+
+@pytest.fixture
+def slurm(tmp_path):
+    """Stand-ins that run a batch script on this machine. A job's number is its process's."""
+    folder = tmp_path / "bin"
+    folder.mkdir()
+    scripts = {
+        "sbatch": f'cp "$1" {folder}/job.sh; setsid bash {folder}/job.sh >{folder}/log 2>&1 &\n'
+        f'echo $! >>{folder}/started; echo "Submitted batch job $!"',
+        "scancel": f'echo "$1" >>{folder}/cancelled; kill -- "-$1" || true',
+    }
+    for name, text in scripts.items():
+        (folder / name).write_text(f"#!/bin/bash\n{text}\n")
+        (folder / name).chmod(0o755)
+    (folder / "started").touch()
+    (folder / "cancelled").touch()
+    yield folder
+    started, cancelled = ((folder / name).read_text().split() for name in ("started", "cancelled"))
+    for job in set(started) - set(cancelled):
+        with suppress(ProcessLookupError):
+            os.killpg(int(job), signal.SIGKILL)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the stand-in for sbatch needs setsid")
+def test_the_slurm_job_submits_a_worker_releases_and_cancels_it(tmp_path, slurm):
+    people(tmp_path / "data/survey-2026.parquet")
+    job = ("-m", "jobs.slurm_release", CONFIGS / "survey.toml", "--var", "wave=2026")
+    size = ("--jobs", 1, "--cores", 1, "--memory", "2GB", "--queue", "short", "--work-dir", "work")
+    done = python(*job, *size, cwd=tmp_path, PATH=f"{slurm}:{os.environ['PATH']}")
+    assert (done.returncode, done.stdout) == (0, "Released and verified: 300 rows.\n"), done.stderr
+    script = (slurm / "job.sh").read_text()
+    assert "#SBATCH -p short" in script and "tls://127.0.0.1:" in script
+    assert set((slurm / "cancelled").read_text().split()) == {(slurm / "started").read_text()[:-1]}
+    assert sorted(os.listdir(tmp_path)) == ["bin", "data", "releases"]

@@ -1,0 +1,85 @@
+import pytest
+from interruptions import values
+from releases import microagg
+
+from microagg_dist.errors import InputError
+from microagg_dist.jobfile import with_job_file
+from microagg_dist.settings import parse_settings
+
+JOB = """
+input = "in/{month}"
+output = "out/{month}"
+k = 4
+scheduler_file = "cluster.json"
+[storage_options]
+profile = "{month}"
+anon = false
+[columns.income]
+k = 7
+keep = [0]
+[columns.age]
+"""
+
+
+@pytest.fixture
+def load(tmp_path):
+    def settings(text=JOB, encoding="utf-8", **flags):
+        (tmp_path / "job.toml").write_bytes(text.encode(encoding))
+        given = {"config": tmp_path / "job.toml", "var": {"month": "01"}} | flags
+        return parse_settings(with_job_file(given))
+
+    return settings
+
+
+def test_variables_fill_the_paths_and_nothing_else(load):
+    settings = load()
+    assert (settings.input, settings.output) == ("in/01", "out/01")
+    assert settings.resources.storage_options["profile"] == "{month}"
+    assert [(rule.name, rule.k) for rule in settings.rules] == [("income", 7), ("age", 4)]
+
+
+def test_flags_win_over_the_file_and_over_its_columns(load):
+    settings = load(k=9, output="o/{x}", scheduler="tcp://a:1", storage_options={"anon": True})
+    assert [rule.k for rule in settings.rules] == [9, 9] and settings.output == "o/{x}"
+    assert settings.resources.scheduler_file is None
+    assert settings.resources.storage_options == {"profile": "{month}", "anon": True}
+
+
+def test_a_column_chosen_by_flag_keeps_its_settings_from_the_file(load):
+    [rule] = load(columns=["income"]).rules
+    assert (rule.k, rule.keep) == (7, ("0",))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_file_saved_on_windows_means_the_same(load, encoding):
+    assert load(JOB.replace("\n", "\r\n"), encoding) == load()
+
+
+@pytest.mark.parametrize(
+    "text, flags, message",
+    [
+        (JOB, {"var": {}}, "--var month=VALUE"),
+        (JOB, {"var": {"month": ""}}, "--var month=VALUE"),
+        (JOB, {"var": {"month": "01", "mnth": "02"}}, "no path in the job file has {mnth}"),
+        (JOB, {"config": None}, "needs --config"),
+        (JOB, {"config": "absent.toml"}, "Could not read the job file"),
+        ("colums = []" + JOB, {}, "Did you mean 'columns'"),
+        (JOB + "work_dir = 'w'", {}, "Unknown setting 'work_dir' for column 'age'"),
+        (JOB.replace("anon = false", "drop = ['name']"), {}, "top of the file"),
+        ("k = " + JOB, {}, "not valid TOML"),
+        ('work_dir = "C:\\new"' + JOB, {}, "single quotes"),
+        ("# é" + JOB, {"encoding": "latin-1"}, "Save it as UTF-8"),
+    ],
+    ids=lambda value: "" if not isinstance(value, str) or "\n" in value else value,
+)
+def test_a_mistake_is_refused_with_the_way_out(load, text, flags, message):
+    with pytest.raises(InputError) as refused:
+        load(text, **flags)
+    assert message in str(refused.value)
+
+
+def test_the_command_runs_a_job_file(source, out, tmp_path, expected):
+    job = tmp_path / "job.toml"
+    job.write_text("input = 'in'\noutput = 'public/{name}'\ncolumns = ['income']\nk = 8\n")
+    done = microagg("run", "--config", job, "--var", "name=out", "-k", 3, cwd=tmp_path)
+    assert done.returncode == 0 and values(out) == expected
