@@ -39,7 +39,7 @@ def test_imports_point_down():
 def test_one_place_talks_to_dask_schedulers():
     schedulers = ("distributed", "dask.threaded")
     files = [
-        p.name
+        p.parent.name
         for p in PACKAGE.rglob("*.py")
         if any(n.startswith(schedulers) for n in imports_of(p))
     ]

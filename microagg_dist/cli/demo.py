@@ -72,7 +72,6 @@ def _make_register(path: Path, report: Path) -> None:
         * np.array(list(_REGIONS.values()))[region]
         * random.lognormal(0, 0.55, _ROWS)
     )
-    income *= np.where(random.random(_ROWS) < 0.02, 1 + random.pareto(2.2, _ROWS) * 2, 1)
     income[random.random(_ROWS) < np.where(age < 22, 0.5, 0.06)] = 0
     columns = {
         "person_id": np.arange(1, _ROWS + 1),

@@ -45,16 +45,16 @@ def points_of(job: Job, solution: Solution) -> dict[str, SweepPoint]:
     fixed = findings.column_summaries(partition, baseline(job, solution))
     points = {}
     for name, own in findings.column_summaries(partition, solution.loss).items():
-        sse, fixed_sse = own.sse or 0.0, fixed[name].sse or 0.0
+        loss, fixed_loss = own.information_loss, fixed[name].information_loss  # cannot underflow
         points[name] = SweepPoint(
             k=partition.k,
             protected_rows=own.protected_rows or 0,
             suppressed_rows=own.suppressed_rows or 0,
             groups=own.groups or 0,
-            sse=sse,
+            sse=own.sse or 0.0,
             sst=own.sst or 0.0,
             information_loss=own.information_loss or 0.0,
-            fixed_sse=fixed_sse,
-            gain=fixed_sse / sse if sse else None if fixed_sse else 1.0,
+            fixed_sse=fixed[name].sse or 0.0,
+            gain=(fixed_loss or 0.0) / loss if loss else None if fixed_loss else 1.0,
         )
     return points

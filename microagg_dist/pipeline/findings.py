@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from microagg_dist.pipeline.extras import tally
 from microagg_dist.pipeline.extras.twins import Twins
-from microagg_dist.pipeline.solve import Job, Solved
+from microagg_dist.pipeline.solve import Job, Solution, Solved
 from microagg_dist.pipeline.stages.trace import Loss, Partition
 from microagg_dist.settings import Settings
 from microagg_dist.summary import ColumnSummary
@@ -35,9 +35,9 @@ def column_summaries(partition: Partition, loss: Loss) -> dict[str, ColumnSummar
     return summaries
 
 
-def joint_loss(columns: Sequence[ColumnSummary]) -> float:
+def joint_loss(solutions: Sequence[Solution]) -> float:
     """SSE / SST over standardised columns: the mean loss of those that are not constant."""
-    losses = [column.information_loss or 0.0 for column in columns if column.sst]
+    losses = [m.sse / m.sst for solution in solutions for m in solution.loss.moments if m.sst]
     return sum(losses) / len(losses) if losses else 0.0
 
 
@@ -84,8 +84,8 @@ def data_warnings(job: Job, solved: Solved) -> Iterator[str]:
             )
     if loss.suppressed:
         yield (
-            f"{grouping.label}: {loss.suppressed:,} rows, in {loss.small_strata:,} strata of fewer "
-            f"than k={partition.k} values, are suppressed: they are null in the release."
+            f"{grouping.label}: strata of fewer than k={partition.k} values are released as null "
+            f"(strata: {loss.small_strata:,}; suppressed rows: {loss.suppressed:,})."
         )
     for text, count in zip(grouping.rule.keep, total.kept, strict=True):
         if not count:

@@ -21,7 +21,7 @@ def summarise(
         dry_run=settings.dry_run,
         warnings=[*prepared.warnings, *warnings],
         columns=columns,
-        joint_information_loss=findings.joint_loss(list(columns.values()))
+        joint_information_loss=findings.joint_loss(solutions)
         if settings.joint and solved
         else None,
         plan=prepared.plan,

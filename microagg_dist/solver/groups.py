@@ -15,7 +15,7 @@ class Moments(NamedTuple):
 
     rows: int = 0
     weight: float = 0.0
-    origin: float = 0.0  # one of the values: on a large offset, a mean alone is too coarse
+    origin: float = 0.0  # near the mean: on a large offset, one float is too coarse for it
     shift: float = 0.0  # from the origin to the mean
     sst: float = 0.0
     sse: float = 0.0
@@ -140,4 +140,5 @@ def _moments(
             weight = rows[row, columns] * weight_scale if rows.shape[1] > columns else 1.0
             deviation = (rows[row, column] - first) * scale - shift
             sst += weight * deviation * deviation
-    return count, weights, first * scale, shift, sst, sse
+    mean = first * scale + shift
+    return count, weights, mean, shift - (mean - first * scale), sst, sse

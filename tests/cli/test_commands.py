@@ -130,3 +130,12 @@ def test_a_plain_run_imports_neither_pandas_nor_distributed(tmp_path, source):
     imported = {line.split()[-1] for line in done.stderr.splitlines()}
     assert "numba" in imported
     assert not imported & {"pandas", "distributed", "matplotlib"}
+
+
+def test_a_sweeps_gain_does_not_depend_on_the_unit(tmp_path):
+    values = np.random.default_rng(0).random(300)
+    source = save(tmp_path / "in.parquet", usual=values, tiny=values * 2.0**-700)
+    columns = json.loads(
+        microagg("sweep", source, "-c", "usual", "-c", "tiny", "-k", 3, "--json").stdout
+    )["columns"]
+    assert columns["tiny"][0]["gain"] == columns["usual"][0]["gain"] > 1.2

@@ -11,6 +11,7 @@ import pytest
 from releases import files_of, save, stored
 
 from microagg_dist import RunError, run
+from microagg_dist.pipeline.runner import Runner
 from microagg_dist.storage.values.codec import Codec
 
 SECRET = 987654.321
@@ -147,3 +148,31 @@ def test_a_librarys_error_text_never_reaches_the_user(tmp_path, source, monkeypa
         run(source, tmp_path / "out", columns=["income"])
     assert "987654" not in str(failure.value)
     assert failure.value.__context__ is None
+
+
+@pytest.mark.parametrize("joint", [None, "path"])
+def test_no_original_value_passes_through_the_driver(tmp_path, source, monkeypatch, joint):
+    results, execute = [], Runner._execute
+
+    def spy(self, *arguments):
+        results.append(execute(self, *arguments))
+        return results[-1]
+
+    monkeypatch.setattr(Runner, "_execute", spy)
+    table = np.random.default_rng(0).lognormal(size=(2, 200))
+    save(source, 50, a=table[0], b=table[1])
+    run(
+        source,
+        tmp_path / "out",
+        columns=["a", "b"],
+        joint=joint,
+        chunk_rows=50,
+        report=tmp_path / "r.html",
+    )
+    returned = b"".join(
+        result for stage in results for result in stage if isinstance(result, bytes)
+    )
+    assert len(returned) > 1000
+    for value in table.flat:  # by its digits alone, for a scaled value is still the value
+        assert struct.pack(">d", value)[2:] not in returned
+        assert struct.pack("<d", value)[:6] not in returned

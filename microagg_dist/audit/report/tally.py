@@ -9,12 +9,11 @@ import numpy as np
 from microagg_dist.audit.report import cells
 from microagg_dist.audit.report.cells import Totals, Units
 from microagg_dist.pipeline.runner import Runner
-from microagg_dist.pipeline.stages.scan import Scanned, sample_file
+from microagg_dist.pipeline.stages.scan import Scanned, exact_extent, sample_file
 from microagg_dist.pipeline.stages.trace import Groups, Partition
 from microagg_dist.solver import groups
 from microagg_dist.solver.compiled import Floats, Ints, Words
 from microagg_dist.solver.groups import Moments
-from microagg_dist.solver.standardise import Extent
 from microagg_dist.storage.work import Piece, Work
 
 EXACT_VALUES = 1 << 16  # up to this many values, each has a cell of its own
@@ -48,7 +47,7 @@ def write_tallies(
         Piece(sample_file(scanned.grouping, index), 0, survey.sampled)
         for index, survey in enumerate(scanned.slices)
     ]
-    runner.map("report", f"{key}-edges", _write_edges, [(partition, sampled, scanned.total.extent)])
+    runner.map("report", f"{key}-edges", _write_edges, [(partition, sampled, len(scanned.slices))])
     units = [
         Units(scale, partition.weight_scale, own.origin + own.shift)
         for scale, own in zip(partition.scales, moments, strict=True)
@@ -75,7 +74,7 @@ def read_tally(work: Work, partition: Partition, column: int, ranges: Sequence[i
     return Tally(edges, filled, totals, strata)
 
 
-def _write_edges(work: Work, partition: Partition, sampled: list[Piece], extent: Extent) -> None:
+def _write_edges(work: Work, partition: Partition, sampled: list[Piece], slices: int) -> None:
     grouping, rows = partition.grouping, len(partition.column.rows)
     columns = len(grouping.rules)
     is_small = rows * columns <= EXACT_VALUES
@@ -84,6 +83,7 @@ def _write_edges(work: Work, partition: Partition, sampled: list[Piece], extent:
         values = np.concatenate([found.rows[:, :columns], found.released])
     else:
         values = grouping.values_of(work.gather(sampled, np.float64, grouping.record_words + 1))
+    extent = exact_extent(work, partition.grouping, slices)
     for column, ends in enumerate(zip(extent.lows, extent.highs, strict=True)):
         own = values[:, column]
         edges = cells.edges_at(own) if is_small else cells.edges_between(own, *ends)

@@ -6,7 +6,7 @@ import numpy as np
 
 from microagg_dist.pipeline.grouping import Grouping
 from microagg_dist.pipeline.runner import Runner
-from microagg_dist.pipeline.stages.scan import Scanned
+from microagg_dist.pipeline.stages.scan import Scanned, exact_extent
 from microagg_dist.pipeline.tape import Tape
 from microagg_dist.solver.compiled import Floats
 from microagg_dist.solver.hashing import sample_rows
@@ -14,7 +14,8 @@ from microagg_dist.solver.joint import joint_keys, tree_of, tree_stride
 from microagg_dist.solver.standardise import Extent, Standard, product_sums, standard_of
 from microagg_dist.storage.work import Piece, Work
 
-_TREE = "tree"
+_TREE, _EXTENT, _SUMS = "tree", "extent", "sums"
+_WIDE_INTEGER = "S40"  # as digits: the sums have up to 112 bits
 
 
 @dataclass(frozen=True)
@@ -30,29 +31,46 @@ class JointOrder:
 
 
 def standardise(runner: Runner, scanned: Scanned) -> JointOrder:
-    grouping, extent, records = scanned.grouping, scanned.total.extent, scanned.records
+    grouping, records = scanned.grouping, scanned.records
+    runner.map("standardise", _EXTENT, _save_extent, [(grouping, len(scanned.slices))])
     stride = tree_stride(len(records)) if grouping.joint == "path" and len(records) else None
-    chunks = [(grouping, extent, stride, records, chunk) for chunk in range(len(records.spans()))]
-    found = runner.map("standardise", "sums", _sum_chunk, chunks)
-    sums = product_sums(np.empty((0, len(grouping.rules))), extent)
-    for texts, _ in found:
-        sums += np.array([list(map(int, row)) for row in texts], object)
-    standard = runner.remember("standard", standard_of(sums, extent, str(grouping.joint)), Standard)
+    chunks = [(grouping, stride, records, chunk) for chunk in range(len(records.spans()))]
+    sampled = runner.map("standardise", _SUMS, _sum_chunk, chunks)
+    [standard] = runner.map("standardise", "standard", _settle, [(grouping, len(chunks))])
     if stride:
-        runner.map("standardise", _TREE, _build_tree, [(standard, [rows for _, rows in found])])
+        runner.map("standardise", _TREE, _build_tree, [(standard, sampled)])
     return JointOrder(standard, bool(stride))
 
 
+def _save_extent(work: Work, grouping: Grouping, slices: int) -> None:
+    work.put(_EXTENT, np.array(exact_extent(work, grouping, slices), np.float64))
+
+
+def _load_extent(work: Work) -> Extent:
+    lows, highs, gaps = work.load(_EXTENT, np.float64).reshape(3, -1)
+    return Extent(lows.tolist(), highs.tolist(), gaps.astype(bool).tolist())
+
+
 def _sum_chunk(
-    work: Work, grouping: Grouping, extent: Extent, stride: int | None, records: Tape, chunk: int
-) -> tuple[list[list[str]], int]:
-    """The sums as text, for they are wider than 64 bits, and the rows sampled for the tree."""
+    work: Work, grouping: Grouping, stride: int | None, records: Tape, chunk: int
+) -> int:
+    """Returns the number of rows sampled for the tree."""
     start, stop = records.spans()[chunk]
     values = grouping.values_of(records.read(work, start, stop))
+    work.put(f"{_SUMS}.{chunk}", product_sums(values, _load_extent(work)).astype(_WIDE_INTEGER))
     sample = values[sample_rows(start, stop, stride) - start] if stride else values[:0]
     if len(sample):
         work.put(f"{_TREE}-sample.{chunk}", sample)
-    return [list(map(str, row)) for row in product_sums(values, extent)], len(sample)
+    return len(sample)
+
+
+def _settle(work: Work, grouping: Grouping, chunks: int) -> Standard:
+    extent = _load_extent(work)
+    sums = product_sums(np.empty((0, len(grouping.rules))), extent)
+    for chunk in range(chunks):
+        texts = work.load(f"{_SUMS}.{chunk}", _WIDE_INTEGER).tolist()
+        sums += np.array(list(map(int, texts)), object).reshape(sums.shape)
+    return standard_of(sums, extent, str(grouping.joint))
 
 
 def _build_tree(work: Work, standard: Standard, sampled: list[int]) -> None:

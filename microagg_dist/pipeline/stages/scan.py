@@ -12,13 +12,13 @@ from microagg_dist.pipeline.runner import Runner
 from microagg_dist.pipeline.tape import Tape
 from microagg_dist.solver.hashing import sample_rows
 from microagg_dist.solver.standardise import Extent
-from microagg_dist.storage.work import Work
+from microagg_dist.storage.work import Piece, Work
 
 
 class Survey(NamedTuple):
     """Of one batch, one slice or the whole input."""
 
-    extent: Extent
+    extent: Extent  # blurred once it leaves its task: the extremes are original values
     largest_weight: float
     joining: int  # rows that join a group
     kept: list[int]
@@ -61,6 +61,17 @@ def sample_file(grouping: Grouping, index: int) -> str:
     return f"{grouping.key}-sample.{index}"
 
 
+def exact_extent(work: Work, grouping: Grouping, slices: int) -> Extent:
+    """For a task that needs the true least and greatest values."""
+    pieces = [Piece(_extent_file(grouping, index), 0, 1) for index in range(slices)]
+    lows, highs, gaps = work.gather(pieces, np.float64, 3, len(grouping.rules)).swapaxes(0, 1)
+    return Extent(lows.min(axis=0).tolist(), highs.max(axis=0).tolist(), gaps.any(axis=0).tolist())
+
+
+def _extent_file(grouping: Grouping, index: int) -> str:
+    return f"{grouping.key}-extent.{index}"
+
+
 def _scan_slice(
     work: Work, part: Slice, grouping: Grouping, records: list[str], stride: int
 ) -> Survey:
@@ -82,7 +93,8 @@ def _scan_slice(
         samples.append(sample[~np.isnan(grouping.values_of(sample)).all(axis=1)])
     if sampled := sum(map(len, samples)):
         work.put(sample_file(grouping, part.index), np.concatenate(samples))
-    return total._replace(sampled=sampled)
+    work.put(_extent_file(grouping, part.index), np.array(total.extent, np.float64))
+    return total._replace(extent=total.extent.blurred(), sampled=sampled)
 
 
 def _survey(grouping: Grouping, batch: pa.RecordBatch, decoded: Decoded, file: str) -> Survey:

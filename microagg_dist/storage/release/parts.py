@@ -61,6 +61,7 @@ def write_part(
                 use_dictionary=dictionaries or False,
                 write_batch_size=_WRITE_BATCH if narrow else None,
                 max_rows_per_page=_PAGE_ROWS,
+                write_page_checksum=True,
             ) as writer,
         ):
             for table in tables_of(itertools.chain(first, batches), budget, _ROW_GROUP_ROWS):
