@@ -63,7 +63,7 @@ def _task_bytes(grouping: Grouping, k: int, row_bytes: int) -> int:
     return window + max(cells, 32 * columns * path.SAMPLE_ROWS)
 
 
-def scratch_bytes(rows: int, groupings: Sequence[Grouping], plan: Plan) -> int:
+def scratch_bytes(rows: int, groupings: Sequence[Grouping], plan: Plan, report: bool) -> int:
     """The work folder's peak if every row is protected. The groupings run one after another."""
     routes = 1 if rows < 255 * plan.chunk_rows else 2
     peak, held = 0, sum(8 * grouping.record_words for grouping in groupings)
@@ -74,7 +74,7 @@ def scratch_bytes(rows: int, groupings: Sequence[Grouping], plan: Plan) -> int:
         ordered = row + 4 + strata
         solved = backpointer_type(grouping.rule.k).itemsize + toured + 8 * len(grouping.rules)
         peak = max(peak, held + routes + max(record, ordered, ordered + solved - record))
-        held += routes + ordered + solved - record
+        held += routes + ordered + solved - record - (0 if report else row + 4 + toured)
     sample = sum(8 * grouping.record_words + 8 for grouping in groupings) / plan.sample_stride
     return math.ceil(rows * (peak + sample))
 

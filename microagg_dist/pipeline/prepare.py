@@ -81,7 +81,7 @@ def prepare(
     plan = runner.remember("plan", make_plan(demand, machine, resources.chunk_rows), Plan)
     executor.threads = min(machine.threads, plan.threads)
     slices = slices_of(source, plan)
-    scratch = scratch_bytes(source.rows, groupings, plan)
+    scratch = scratch_bytes(source.rows, groupings, plan, bool(settings.report))
     table_bytes = sum(file.size for file in source.files)
     if listing.format == "csv":
         scratch += sum(file.rows * file.row_bytes for file in source.files)

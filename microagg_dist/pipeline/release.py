@@ -92,7 +92,7 @@ class _Run:
         with steady_input(settings, listing):
             prepared = prepare(runner, listing, settings)
             job = prepared.job
-            solved = solve(job)
+            solved = solve(job, keep_groups=observe is not None)
             twins = find_twins(runner, job.slices, settings.protected, settings.drop)
             warnings = [text for one in solved for text in findings.data_warnings(job, one)]
             warnings += findings.twin_warnings(twins)

@@ -31,6 +31,7 @@ def fingerprint(settings: Settings, listing: Listing, executor: Executor) -> str
         settings.protected,
         ascii(listing.store.identity),
         listing.format,
+        settings.report is None,  # then the sorted rows are deleted early
         (executor.memory, executor.threads, resources.chunk_rows),
     )
     return hashlib.sha256(msgspec.json.encode(job)).hexdigest()[:24]

@@ -45,8 +45,11 @@ class Job:
         return sum(part.rows for part in self.slices)
 
 
-def solve(job: Job, ks: Sequence[int] | None = None) -> list[Solved]:
-    """Each grouping at its own k, with its released values; or at each of `ks`, without them."""
+def solve(job: Job, ks: Sequence[int] | None = None, keep_groups: bool = True) -> list[Solved]:
+    """Each grouping at its own k, with its released values; or at each of `ks`, without them.
+
+    Without `keep_groups`, the ordered rows are deleted, and the partitions cannot be read.
+    """
     runner, plan, slices = job.runner, job.plan, job.slices
     scans = [scan(runner, slices, grouping, plan.sample_stride) for grouping in job.groupings]
     for scanned in scans:
@@ -63,6 +66,10 @@ def solve(job: Job, ks: Sequence[int] | None = None) -> list[Solved]:
         cost = grouping.cost(total.extent, total.largest_weight)
         problems = [Problem(column, k, cost, standard) for k in ks or [grouping.rule.k]]
         solutions = [_group(job, scanned, problem, keep_values=ks is None) for problem in problems]
+        if not keep_groups:
+            tapes = {tape.name: tape for one in solutions for tape in one.partition.column.tapes}
+            tapes[column.rows.name] = column.rows
+            runner.retire("trace", [name for tape in tapes.values() for name in tape.files()])
         solved.append(Solved(scanned, pieces, solutions))
     return solved
 

@@ -26,6 +26,9 @@ class Tape:
     def file(self, index: int) -> str:
         return f"{self.name}.{index}"
 
+    def files(self) -> list[str]:
+        return list(map(self.file, self.files_over(0, len(self))))
+
     def files_over(self, start: int, stop: int) -> list[int]:
         first = int(np.searchsorted(self.bounds, start, "right")) - 1
         near = range(first, min(int(np.searchsorted(self.bounds, stop)), len(self.bounds) - 1))

@@ -111,21 +111,24 @@ def end_of_scale(rows: Floats, anchor: int, low: int, high: int, first: int, k: 
 
 @unrolled
 def slide(paths: Floats, k: int) -> None:
-    """Move the window on by k slots and subtract its minimum.
+    """Move the window on by k slots."""
+    for slot in range(2 * k - 1):
+        source = np.uint64(slot + k)
+        paths[0, np.uint64(slot)], paths[1, np.uint64(slot)] = paths[0, source], paths[1, source]
 
-    The window then depends on nearby rows alone, which is why two sweeps can meet bit for bit.
-    """
-    least_high, least_low = paths[0, k], paths[1, k]
-    for slot in range(k + 1, 3 * k - 1):
+
+@unrolled
+def subtract_least(paths: Floats, k: int) -> None:
+    """The window then depends on nearby rows alone, so that two sweeps can meet bit for bit."""
+    least_high, least_low = paths[0, 0], paths[1, 0]
+    for slot in range(1, 2 * k - 1):
         high, low = paths[0, np.uint64(slot)], paths[1, np.uint64(slot)]
         less = high < least_high
         least_high = select(less, high, least_high)
         least_low = select(less, low, least_low)
     for slot in range(2 * k - 1):
-        source = np.uint64(slot + k)
-        paths[0, np.uint64(slot)], paths[1, np.uint64(slot)] = add(
-            paths[0, source], paths[1, source], -least_high, -least_low
-        )
+        at = np.uint64(slot)
+        paths[0, at], paths[1, at] = add(paths[0, at], paths[1, at], -least_high, -least_low)
 
 
 @inline

@@ -5,14 +5,17 @@ No kernel uses fast-math. The two-float sums depend on that, and so do equal bit
 
 import functools
 import hashlib
+import pickle
 import threading
 import types
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -85,16 +88,23 @@ def _compile(function: types.FunctionType, kinds: tuple[Any, ...]) -> Any:
 
 
 def _cached(dispatcher: Any) -> Any:
-    """Let a kernel run although the disk is too full to cache it."""
-    save = dispatcher._cache.save_overload
+    """Adjust Numba's cache, for as long as it has the parts that are known here."""
+    cache = getattr(dispatcher, "_cache", None)
+    if not hasattr(cache, "_load_overload") or not hasattr(cache, "save_overload"):
+        return dispatcher
+    load, save = cache._load_overload, cache.save_overload
+
+    def load_quickly(signature: Any, context: Any) -> Any:
+        # Numba would first import all that it can compile, which takes longer than a small job.
+        rtsys.initialize(context)
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            return load(signature, context)
 
     def save_if_possible(*arguments: Any) -> None:
-        try:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):  # a full disk, a damaged index
             save(*arguments)
-        except OSError:
-            return
 
-    dispatcher._cache.save_overload = save_if_possible
+    cache.load_overload, cache.save_overload = load_quickly, save_if_possible
     return dispatcher
 
 

@@ -14,12 +14,14 @@ from microagg_dist.solver.block import (
     end_of_scale,
     restart,
     slide,
+    subtract_least,
 )
 from microagg_dist.solver.compiled import Array, Floats, Ints, kernel, unrolled
-from microagg_dist.solver.costs import JOINT, SQUARED, Cost, fill_table, joint_cost, new_table
+from microagg_dist.solver.costs import JOINT, SQUARED, SQUARES, Cost, fill_table, joint_cost, new_table
 from microagg_dist.solver.trace import cuts_before
 
 _LARGEST_UNROLLED_K = 5
+_ALIKE = 2.0**30
 
 
 def backpointer_type(k: int) -> np.dtype[np.unsignedinteger]:
@@ -100,7 +102,7 @@ def _sweep(
 ) -> None:
     kind = len(constants[0])
     k = len(constants[1]) if len(constants[1]) else any_k
-    paths, _, chosen = scratch
+    paths, table, chosen = scratch
     for stratum in range(len(bounds) - 1):
         first, end = bounds[stratum], bounds[stratum + 1]
         begin, finish = max(first, start), min(end, stop)
@@ -110,12 +112,18 @@ def _sweep(
         if not one_group:
             if begin == first:
                 restart(paths, k)
+            block = (begin - first) // k
             for anchor in range(begin, finish, k):
                 _solve_block(rows, anchor, max(first, 0), finish - 1, k, kind, cost, scratch)
                 for step in range(min(k, finish - anchor)):
                     target = np.uint64(2 * k - 1 + step)
                     sizes[np.uint64(anchor + step - start)] = 2 * k - 1 + step - chosen[target]
                 slide(paths, k)
+                block += 1
+                # At a small k this is a third of the work, so it waits while all costs are alike.
+                alike = paths[0, 2 * k - 2] <= table[SQUARES, 3 * k - 2] * _ALIKE
+                if not (len(constants[1]) and alike and block & 7):
+                    subtract_least(paths, k)
         # Fewer than 2k rows are one group; in a small stratum, one that is below k.
         for row in range(begin, min(finish, first + 2 * k - 1)):
             sizes[row - start] = row - first + 1

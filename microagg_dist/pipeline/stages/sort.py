@@ -23,6 +23,10 @@ class Column(NamedTuple):
     origins: Tape | None = None  # after a tour: each row's position in the sorted order
     reach: int = 0  # and how far from it a row can be
 
+    @property
+    def tapes(self) -> list[Tape]:
+        return [tape for tape in (self.rows, self.orders, self.origins) if tape is not None]
+
 
 class _Ends(NamedTuple):
     """A range's first and last stratum."""

@@ -43,7 +43,7 @@ def split(runner: Runner, scanned: Scanned, order: JointOrder | None, chunk_rows
         for chunk, (start, stop) in enumerate(records.spans())
     ]
     counts = runner.map("split", f"{grouping.key}-split", _split_chunk, chunks)
-    runner.retire("split", [records.file(chunk) for chunk in range(len(chunks))])
+    runner.retire("split", records.files())
     return Pieces(grouping, np.frombuffer(b"".join(counts), np.int64).reshape(-1, ranges))
 
 
