@@ -1,6 +1,7 @@
 """The commands, and how they end."""
 
 import atexit
+import ctypes
 import gc
 import os
 import signal
@@ -98,6 +99,7 @@ def main() -> NoReturn:
     # again and again at the start, and once more at the end.
     gc.set_threshold(200_000, 5, 100)
     atexit.register(gc.freeze)
+    _keep_freed_memory()
     # No stage uses BLAS, and its idle threads would spin on the cores that the tasks need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's stop is a Ctrl-C
@@ -115,6 +117,14 @@ def main() -> NoReturn:
         _fail(str(error), error.exit_status)
     except (click.Abort, KeyboardInterrupt):
         _fail("Interrupted. No partial release was left; the same command resumes.", 1)
+
+
+def _keep_freed_memory() -> None:
+    """Have glibc give a task's arrays to the next task, not back to the system to be zeroed."""
+    trim_threshold, mmap_threshold = -1, -3
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(mmap_threshold, 16 << 20)
+        mallopt(trim_threshold, 64 << 20)
 
 
 def _fail(message: str, status: int) -> NoReturn:

@@ -11,6 +11,7 @@ from microagg_dist.pipeline.runner import Progress, Runner
 from microagg_dist.pipeline.solve import Job, Solution, Solved, baseline, solve
 from microagg_dist.settings import Settings
 from microagg_dist.storage.scratch import passing_scratch, work_parent
+from microagg_dist.storage.stores.options import check_storage_options
 from microagg_dist.summary import SweepPoint, SweepSummary
 
 Observer = Callable[[Job, list[Solved], SweepSummary], None]
@@ -19,6 +20,7 @@ Observer = Callable[[Job, list[Solved], SweepSummary], None]
 def compare_ks(
     settings: Settings, ks: Sequence[int], progress: Progress | None, observe: Observer | None
 ) -> SweepSummary:
+    check_storage_options(settings.resources, settings.input, None, settings.report)
     listing, parent = list_source(settings), work_parent(settings.resources)
     check_places(listing, parent, report_store(settings), None)
     with open_executor(settings.resources) as executor, passing_scratch(parent) as folder:

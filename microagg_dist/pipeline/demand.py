@@ -3,31 +3,14 @@
 import math
 from collections.abc import Sequence
 
-from microagg_dist.pipeline.executor import Executor
 from microagg_dist.pipeline.feed import Slice
 from microagg_dist.pipeline.grouping import Grouping
-from microagg_dist.pipeline.plan import Demand, Machine, Plan
-from microagg_dist.settings import Resources
+from microagg_dist.pipeline.plan import Demand, Plan
 from microagg_dist.solver import path
 from microagg_dist.solver.sweep import backpointer_type
 from microagg_dist.storage.source.table import Source
-from microagg_dist.storage.stores.store import is_local
 
 _RANGE_SLACK = 1.15  # ranges come from a sample
-
-
-def machine_of(executor: Executor, resources: Resources, *places: str | None) -> Machine:
-    remote_work = not is_local(resources.work_dir or "")
-    return Machine(
-        executor.memory,
-        executor.threads,
-        threads_are_fixed=executor.is_cluster or resources.workers is not None,
-        processes=executor.processes,
-        remote_store=executor.is_cluster
-        or remote_work
-        or not all(is_local(p or "") for p in places),
-        remote_work=remote_work,
-    )
 
 
 def demand_of(source: Source, groupings: Sequence[Grouping], ks: Sequence[int]) -> Demand:
@@ -66,15 +49,21 @@ def _task_bytes(grouping: Grouping, k: int, row_bytes: int) -> int:
 def scratch_bytes(rows: int, groupings: Sequence[Grouping], plan: Plan, report: bool) -> int:
     """The work folder's peak if every row is protected. The groupings run one after another."""
     routes = 1 if rows < 255 * plan.chunk_rows else 2
-    peak, held = 0, sum(8 * grouping.record_words for grouping in groupings)
+    waves = len(plan.waves(math.ceil(rows / plan.chunk_rows)))
+    peak = held = float(sum(8 * grouping.record_words for grouping in groupings))
     for grouping in groupings:
         record, row = 8 * grouping.record_words, 8 * grouping.row_words
+        strata = 16 / grouping.rule.k if grouping.rule.by else 0
         toured = row + 8 if grouping.joint == "path" else 0
-        strata = math.ceil(16 / grouping.rule.k) if grouping.rule.by else 0
-        ordered = row + 4 + strata
-        solved = backpointer_type(grouping.rule.k).itemsize + toured + 8 * len(grouping.rules)
-        peak = max(peak, held + routes + max(record, ordered, ordered + solved - record))
-        held += routes + ordered + solved - record - (0 if report else row + 4 + toured)
+        stages = [  # what each writes, and what it deletes wave by wave
+            (record + routes, record),
+            (row + 4 + strata, record),
+            (toured + backpointer_type(grouping.rule.k).itemsize, 0),
+            (8 * len(grouping.rules), 0 if report else 4 + (toured or row)),
+        ]
+        for written, deleted in stages:
+            peak = max(peak, held + max(written / waves, written - deleted + deleted / waves))
+            held += written - deleted
     sample = sum(8 * grouping.record_words + 8 for grouping in groupings) / plan.sample_stride
     return math.ceil(rows * (peak + sample))
 

@@ -19,6 +19,7 @@ _LEAST_CHUNK = 1 << 15
 _SMALL_INPUT = 1 << 18  # below this, more tasks cost more than a second thread gains
 _CACHED_CHUNK = 1 << 21  # above this, sorting leaves the processor's cache
 _LOCAL_PIECE, _REMOTE_PIECE = 1 << 13, 1 << 18  # rows that make one read worth its overhead
+_WAVE_TASKS, _MOST_WAVES = 3, 8  # per thread, so that few threads wait at a wave's end
 _PIECE_BYTES = 24
 _SLICE_BYTES = 512 * MB
 _SLICE_FILES = 256
@@ -50,6 +51,12 @@ class Plan(NamedTuple):
     processes: int
     io_bytes: int  # for one reader, and for one row group of the release
     memory: int  # an upper estimate of a process's peak
+    most_waves: int = 1
+
+    def waves(self, tasks: int) -> list[range]:
+        """A stage runs in waves, so that each can delete what it read before the next writes."""
+        count = max(min(tasks // (_WAVE_TASKS * self.threads * self.processes), self.most_waves), 1)
+        return [range(tasks * wave // count, tasks * (wave + 1) // count) for wave in range(count)]
 
     @property
     def sample_stride(self) -> int:
@@ -104,7 +111,8 @@ def _estimate(demand: Demand, machine: Machine, size: int, threads: int, io_byte
     shared += max(sample - size, 0) * demand.row_bytes
     if machine.remote_store:
         shared, thread = shared + REMOTE_BYTES, thread + REMOTE_THREAD_BYTES
-    return Plan(size, threads, machine.processes, io_bytes, shared + threads * thread)
+    waves = 1 if machine.remote_work else _MOST_WAVES  # a bucket has room, but charges per request
+    return Plan(size, threads, machine.processes, io_bytes, shared + threads * thread, waves)
 
 
 class Span(NamedTuple):

@@ -1,16 +1,15 @@
 """From settings to a planned job."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from microagg_dist.errors import InputError
-from microagg_dist.pipeline.demand import count_tasks, demand_of, machine_of, scratch_bytes
+from microagg_dist.pipeline.demand import count_tasks, demand_of, scratch_bytes
 from microagg_dist.pipeline.feed import slices_of
 from microagg_dist.pipeline.findings import setting_warnings
 from microagg_dist.pipeline.grouping import groupings_of
-from microagg_dist.pipeline.intake import open_input
-from microagg_dist.pipeline.plan import Demand, Plan, make_plan
+from microagg_dist.pipeline.intake import machine_of, open_input
+from microagg_dist.pipeline.plan import Plan, make_plan
 from microagg_dist.pipeline.runner import Runner
 from microagg_dist.pipeline.solve import Job
 from microagg_dist.settings import Settings
@@ -18,8 +17,6 @@ from microagg_dist.storage.release.partitioning import check_partition_key
 from microagg_dist.storage.source.listing import Listing, list_input
 from microagg_dist.storage.stores.store import Store, is_local, open_store
 from microagg_dist.summary import PlanSummary
-
-_CSV_IO_BYTES = 16 * 10**6
 
 
 class Prepared(NamedTuple):
@@ -65,13 +62,7 @@ def prepare(
     """Open and check the input, and plan the chunks. A dry run writes nothing here."""
     executor, resources = runner.executor, settings.resources
     machine = machine_of(executor, resources, settings.input, settings.output)
-    io_bytes = 0
-    if listing.format == "csv":  # its rows must be read before they can be counted
-        reading = make_plan(Demand(0, 0, least_io=_CSV_IO_BYTES), machine)
-        executor.threads, io_bytes = reading.threads, reading.io_bytes
-    source, detected = open_input(runner, listing, settings, io_bytes, not settings.dry_run)
-    if not settings.dry_run and runner.store.is_local:  # wide tables spill originals as they read
-        source = replace(source, reader=replace(source.reader, spill_folder=runner.store.root))
+    source, detected = open_input(runner, listing, settings, machine, not settings.dry_run)
     schema = source.reader.schema
     for name in settings.partition_by:
         check_partition_key(name, schema.field(name).type)

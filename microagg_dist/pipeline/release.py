@@ -23,7 +23,7 @@ from microagg_dist.storage.release.partitioning import NULL_PARTITION
 from microagg_dist.storage.scratch import ReleaseScratch, work_parent
 from microagg_dist.storage.source.listing import Listing
 from microagg_dist.storage.stores.lease import Lease
-from microagg_dist.storage.stores.options import refuse_ambiguous
+from microagg_dist.storage.stores.options import check_storage_options
 from microagg_dist.storage.stores.store import Store, open_store
 from microagg_dist.summary import Summary
 
@@ -61,13 +61,7 @@ def _open_output(settings: Settings) -> Store:
     if settings.output is None:
         raise InputError("No OUTPUT is given. Name the folder for the release.")
     resources = settings.resources
-    places = [
-        (settings.input, resources.input_storage_options),
-        (settings.output, resources.output_storage_options),
-        (resources.work_dir, resources.work_storage_options),
-        (settings.report, {}),
-    ]
-    refuse_ambiguous(resources.storage_options, places)
+    check_storage_options(resources, settings.input, settings.output, settings.report)
     return open_store(settings.output, resources.storage_options | resources.output_storage_options)
 
 

@@ -2,11 +2,12 @@
 
 import functools
 import hashlib
+import itertools
 import time
 import typing
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 
@@ -23,6 +24,11 @@ _RECEIPTS, _RETIRED = "receipts/", "retired/"
 
 class BlindWorkerError(InputError):
     """A worker cannot reach a place. Once it can, the same command works."""
+
+
+class _Retired(NamedTuple):
+    after: list[str]  # the receipts of all the tasks that came before the deletion
+    files: list[str]
 
 
 class Runner:
@@ -75,7 +81,7 @@ class Runner:
     ) -> list[Result]:
         """`function(*args)` for each of `arguments`, as Dask tasks that are never reused."""
         tasks = [Task(functools.partial(function, *args)) for args in arguments]
-        return self._execute(stage, tasks, 0)
+        return self._execute(stage, tasks, 0, len(tasks))
 
     def map(
         self,
@@ -84,23 +90,28 @@ class Runner:
         function: Callable[..., Result],
         arguments: Iterable[Sequence[Any]],
         still_good: Callable[[Result], bool] = lambda result: True,
+        frees: Mapping[int, Sequence[str]] | None = None,
     ) -> list[Result]:
         """`function(work, *args)` for each of `arguments`; `key` names this set of tasks.
 
         A result is a few small facts, which msgspec reads back by the function's return type.
+        `frees[n]` names files to delete once the first n tasks are done, before others start.
         """
         decode = msgspec.msgpack.Decoder(typing.get_type_hints(function)["return"]).decode
         calls = {self._receipt_name(f"{key}.{index}"): args for index, args in enumerate(arguments)}
-        self._relied_on += calls
         results = {name: decode(self._finished[name]) for name in calls if name in self._finished}
         results = {name: result for name, result in results.items() if still_good(result)}
         self.reused_tasks += len(results)
-        due = [name for name in calls if name not in results]
         perform = functools.partial(_perform, self.store, self._resumable, function)
-        tasks = [Task(functools.partial(perform, name, calls[name])) for name in due]
-        results.update(
-            zip(due, map(decode, self._execute(stage, tasks, len(results))), strict=True)
-        )
+        names, frees = list(calls), frees or {}
+        for start, stop in itertools.pairwise(sorted({0, *frees, len(names)})):
+            due = [name for name in names[start:stop] if name not in results]
+            tasks = [Task(functools.partial(perform, name, calls[name])) for name in due]
+            encoded = self._execute(stage, tasks, len(results), len(names))
+            results.update(zip(due, map(decode, encoded), strict=True))
+            self._relied_on += names[start:stop]
+            if frees.get(stop):
+                self.retire(stage, frees[stop])
         return [results[name] for name in calls]
 
     def remember(self, key: str, value: Result, kind: type[Result]) -> Result:
@@ -118,24 +129,26 @@ class Runner:
         return f"{_RECEIPTS}{self._choices.hexdigest()[:12]}-{key}"
 
     def retire(self, stage: str, names: Sequence[str]) -> None:
-        """Delete files `<family>.<number>` that no later stage reads. Their tasks stay finished."""
-        for family in {_family(name) for name in names} if self._resumable else ():
-            Work(self.store).sign(_RETIRED + family, msgspec.msgpack.encode(self._relied_on))
+        """Delete files that no later task reads. The tasks that wrote them stay finished."""
+        if self._resumable and names:
+            note = msgspec.msgpack.encode(_Retired(self._relied_on, list(names)))
+            Work(self.store).sign(_RETIRED + hashlib.sha256(note).hexdigest()[:16], note)
         started, shares = time.perf_counter(), self.executor.threads * self.executor.processes
         some = [names[share::shares] for share in range(min(shares, len(names)))]
         tasks = [Task(functools.partial(self.store.remove, share)) for share in some]
         self.executor.run("delete", tasks, lambda: None)
         self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - started
 
-    def _execute(self, stage: str, tasks: Sequence[Task], skipped: int) -> list[Any]:
-        started, total, count = time.perf_counter(), len(tasks) + skipped, Counter(done=skipped)
+    def _execute(self, stage: str, tasks: Sequence[Task], skipped: int, total: int) -> list[Any]:
+        started, count = time.perf_counter(), Counter(done=skipped)
 
         def on_done() -> None:
             count["done"] += 1
             self._progress(stage, count["done"], total)
 
-        if total:
-            self._progress(stage, skipped, total)
+        if not total:
+            return []
+        self._progress(stage, skipped, total)
         results = self.executor.run(stage, tasks, on_done) if tasks else []
         self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - started
         return results
@@ -146,9 +159,12 @@ class Runner:
         examined = self.run("resume", _examine, [(self.store, name) for name in receipts])
         found = {name: finding for name, finding in zip(receipts, examined, strict=True) if finding}
         retired = self._names_in(_RETIRED)
-        spared = {name.removeprefix(_RETIRED) for name in retired}
+        receipts_of_notes = [Work(self.store).receipt(name) for name in retired]
+        notes = [msgspec.msgpack.decode(r.result, type=_Retired) for r in receipts_of_notes if r]
+        spared = {file for note in notes for file in note.files}
         usable = {name for name, (_, lost) in found.items() if lost <= spared}
-        if not all(self._stays_retired(name, usable) for name in retired):
+        # Redoing any task that came before a deletion can need the deleted files.
+        if not all(usable.issuperset(note.after) for note in notes):
             self.store.remove(retired)
             usable = {name for name, (_, lost) in found.items() if not lost}
         self._finished = {name: found[name][0] for name in usable}
@@ -158,11 +174,6 @@ class Runner:
     def _names_in(self, folder: str) -> list[str]:
         names = (entry.name for entry in self.store.child(folder.rstrip("/")).entries())
         return [folder + name for name in names if not name.startswith(".")]
-
-    def _stays_retired(self, name: str, usable: set[str]) -> bool:
-        """Redoing any task that came before the deletion can need the deleted files."""
-        note = Work(self.store).receipt(name)
-        return note is not None and usable.issuperset(msgspec.msgpack.decode(note.result))
 
 
 def _perform(
@@ -176,18 +187,12 @@ def _perform(
 
 
 def _examine(store: Store, name: str) -> tuple[bytes, set[str]] | None:
-    """A task's result, and the families of those of its files that are missing or damaged."""
+    """A task's result, and those of its files that are missing or damaged."""
     work = Work(store)
     receipt = work.receipt(name)
     if receipt is None:
         return None
-    return receipt.result, {
-        _family(file.name) for file in receipt.files if not work.is_intact(file)
-    }
-
-
-def _family(name: str) -> str:
-    return name.rpartition(".")[0]
+    return receipt.result, {file.name for file in receipt.files if not work.is_intact(file)}
 
 
 def _exists(store: Store, name: str) -> bool:

@@ -60,21 +60,19 @@ def solve(job: Job, ks: Sequence[int] | None = None, keep_groups: bool = True) -
     for scanned in scans:
         grouping, total = scanned.grouping, scanned.total
         order = standardise(runner, scanned) if grouping.joint else None
-        pieces = split(runner, scanned, order, plan.chunk_rows)
+        pieces = split(runner, scanned, order, plan)
         column = sort(runner, pieces)
         standard = order.standard if order else None
         cost = grouping.cost(total.extent, total.largest_weight)
         problems = [Problem(column, k, cost, standard) for k in ks or [grouping.rule.k]]
-        solutions = [_group(job, scanned, problem, keep_values=ks is None) for problem in problems]
-        if not keep_groups:
-            tapes = {tape.name: tape for one in solutions for tape in one.partition.column.tapes}
-            tapes[column.rows.name] = column.rows
-            runner.retire("trace", [name for tape in tapes.values() for name in tape.files()])
+        solutions = [_group(job, scanned, p, ks is None, keep_groups) for p in problems]
         solved.append(Solved(scanned, pieces, solutions))
     return solved
 
 
-def _group(job: Job, scanned: Scanned, problem: Problem, keep_values: bool) -> Solution:
+def _group(
+    job: Job, scanned: Scanned, problem: Problem, keep_values: bool, keep_groups: bool
+) -> Solution:
     runner, grouping, k = job.runner, scanned.grouping, problem.k
     key, path, reswept = f"{grouping.key}-k{k}", None, 0
     if len(problem.column.rows) >= k:  # fewer rows have no group to choose
@@ -87,7 +85,7 @@ def _group(job: Job, scanned: Scanned, problem: Problem, keep_values: bool) -> S
             path = trace(runner, key, backpointers, k)
     scales = loss_scales(scanned.total.extent)
     partition = Partition(grouping, problem.column, k, path, scales, problem.cost.weight_scale)
-    loss = aggregate(runner, key, partition, keep_values)
+    loss = aggregate(runner, key, partition, keep_values, None if keep_groups else job.plan)
     grouping.refuse_small_strata(loss.small_strata, k)
     return Solution(partition, loss, reswept)
 

@@ -26,8 +26,11 @@ class Tape:
     def file(self, index: int) -> str:
         return f"{self.name}.{index}"
 
-    def files(self) -> list[str]:
-        return list(map(self.file, self.files_over(0, len(self))))
+    def files_ending(self, after: int, until: int) -> list[str]:
+        """Those whose end lies in after+1..until."""
+        ends = self.bounds[1:]
+        chosen = (ends > after) & (ends <= until) & (ends > self.bounds[:-1])
+        return list(map(self.file, np.flatnonzero(chosen).tolist()))
 
     def files_over(self, start: int, stop: int) -> list[int]:
         first = int(np.searchsorted(self.bounds, start, "right")) - 1

@@ -89,7 +89,7 @@ def _compile(function: types.FunctionType, kinds: tuple[Any, ...]) -> Any:
 
 def _cached(dispatcher: Any) -> Any:
     """Adjust Numba's cache, for as long as it has the parts that are known here."""
-    cache = getattr(dispatcher, "_cache", None)
+    cache: Any = getattr(dispatcher, "_cache", None)
     if not hasattr(cache, "_load_overload") or not hasattr(cache, "save_overload"):
         return dispatcher
     load, save = cache._load_overload, cache.save_overload

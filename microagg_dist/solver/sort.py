@@ -100,7 +100,7 @@ def _sort_runs(
 
 @inline
 def _distribute(keys: Words, order: Array, spare: tuple[Words, Array], counts: Array) -> int:
-    """One stable counting pass. Returns the number of buckets; `counts` holds their ends."""
+    """One stable counting pass. `counts` gets the buckets' ends. Returns how many to look at."""
     least = most = keys[0]
     descents = 0
     for row in range(1, len(keys)):
@@ -118,8 +118,9 @@ def _distribute(keys: Words, order: Array, spare: tuple[Words, Array], counts: A
         counts[bucket] = 0
     for row in range(len(keys)):
         counts[(keys[row] - least) >> shift] += 1
-    total = 0
+    total = largest = 0
     for bucket in range(buckets):
+        largest = max(largest, counts[bucket])
         counts[bucket], total = total, total + counts[bucket]
     spare_keys, spare_order = spare
     for row in range(len(keys)):
@@ -131,7 +132,7 @@ def _distribute(keys: Words, order: Array, spare: tuple[Words, Array], counts: A
         keys[row] = spare_keys[row]
     for row in range(len(keys)):
         order[row] = spare_order[row]
-    return int(buckets)
+    return int(buckets) if largest > _SMALL and shift else 0
 
 
 @inline

@@ -17,7 +17,15 @@ from microagg_dist.solver.block import (
     subtract_least,
 )
 from microagg_dist.solver.compiled import Array, Floats, Ints, kernel, unrolled
-from microagg_dist.solver.costs import JOINT, SQUARED, SQUARES, Cost, fill_table, joint_cost, new_table
+from microagg_dist.solver.costs import (
+    JOINT,
+    SQUARED,
+    SQUARES,
+    Cost,
+    fill_table,
+    joint_cost,
+    new_table,
+)
 from microagg_dist.solver.trace import cuts_before
 
 _LARGEST_UNROLLED_K = 5

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 
 from microagg_dist.audit.verify import tally
 from microagg_dist.audit.verify.against_original import OriginalCensus
@@ -14,8 +13,8 @@ from microagg_dist.audit.verify.release_alone import ReleaseCensus
 from microagg_dist.audit.verify.shares import blocks, shares_of, whole_files
 from microagg_dist.audit.verify.wording import checks_made, notes_on
 from microagg_dist.errors import InputError, MicroaggError, VerificationError
-from microagg_dist.pipeline.executor import Executor, open_executor
-from microagg_dist.pipeline.intake import open_input
+from microagg_dist.pipeline.executor import open_executor
+from microagg_dist.pipeline.intake import machine_of, open_input, spilling_in
 from microagg_dist.pipeline.plan import Demand, Machine, make_plan
 from microagg_dist.pipeline.runner import Progress, Runner
 from microagg_dist.settings import Resources, Settings
@@ -23,10 +22,10 @@ from microagg_dist.storage.release.footer import SUCCESS, ReleaseRecord
 from microagg_dist.storage.scratch import passing_scratch, work_parent
 from microagg_dist.storage.source.listing import Listing, list_input
 from microagg_dist.storage.source.table import Source
-from microagg_dist.storage.stores.store import Store, open_store
+from microagg_dist.storage.stores.options import check_storage_options
+from microagg_dist.storage.stores.store import open_store
 from microagg_dist.summary import Verification
 
-_CSV_IO_BYTES = 16 * 10**6
 _BATCH_BYTES = 16 * 10**6  # the temporary arrays of one batch
 _BLOCK_COPIES = 4  # a block, its copy in partition order, their keys, and the block before
 
@@ -39,6 +38,7 @@ def verify_release(
     Raises VerificationError if it breaks a promise, InputError if there is nothing to check or
     the settings are wrong, and RunError if storage or the cluster fails.
     """
+    check_storage_options(resources, original, output)
     store = open_store(output, resources.storage_options | resources.output_storage_options)
     with _hiding_labels(None):
         inventory = take_inventory(store)
@@ -57,9 +57,7 @@ def verify_release(
             runner = Runner(executor, progress)
             runner.use_folder(folder, resumable=False)
             runner.check_workers_see(store, "OUTPUT", SUCCESS)
-            machine = _machine(
-                executor, resources, folder, store, listing.store if listing else store
-            )
+            machine = machine_of(executor, resources, output, original)
             source = _open_original(runner, machine, listing, release.record) if listing else None
             return _check(runner, machine, resources.chunk_rows, release, source)
 
@@ -76,8 +74,8 @@ def _check(
     censuses = _censuses(release, original)
     plan = make_plan(_demand(release, original, censuses), machine, chunk_rows)
     runner.executor.threads = min(machine.threads, plan.threads)
-    release = release._replace(source=_spilling(release.source, runner.store))
-    shares = shares_of(release, original and _spilling(original, runner.store), plan)
+    release = release._replace(source=spilling_in(release.source, runner.store))
+    shares = shares_of(release, original, plan)
     faults = Faults()
     if columns := _passengers(release, censuses):
         arguments = [(share, columns) for share in shares]
@@ -124,28 +122,7 @@ def _open_original(
         drop=record.dropped,
         csv=record.csv,
     )
-    io_bytes = 0
-    if listing.format == "csv":
-        reading = make_plan(Demand(0, 0, least_io=_CSV_IO_BYTES), machine)
-        runner.executor.threads, io_bytes = reading.threads, reading.io_bytes
-    return open_input(runner, listing, settings, io_bytes).source
-
-
-def _spilling(source: Source, work: Store) -> Source:
-    """Wide tables spill as they are read, which must stay in the private folder."""
-    folder = work.root if work.is_local else None
-    return replace(source, reader=replace(source.reader, spill_folder=folder))
-
-
-def _machine(executor: Executor, resources: Resources, work: Store, *read: Store) -> Machine:
-    return Machine(
-        executor.memory,
-        executor.threads,
-        threads_are_fixed=executor.is_cluster or resources.workers is not None,
-        processes=executor.processes,
-        remote_store=executor.is_cluster or not all(store.is_local for store in (work, *read)),
-        remote_work=not work.is_local,
-    )
+    return open_input(runner, listing, settings, machine).source
 
 
 def _demand(release: Release, original: Source | None, censuses: Sequence[Census]) -> Demand:

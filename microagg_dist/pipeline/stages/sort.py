@@ -28,6 +28,14 @@ class Column(NamedTuple):
         return [tape for tape in (self.rows, self.orders, self.origins) if tape is not None]
 
 
+class _Share(NamedTuple):
+    """One range's piece of each chunk."""
+
+    band: range
+    offsets: Ints
+    counts: Ints
+
+
 class _Ends(NamedTuple):
     """A range's first and last stratum."""
 
@@ -39,31 +47,28 @@ class _Ends(NamedTuple):
 
 
 def sort(runner: Runner, pieces: Pieces) -> Column:
-    grouping, counts = pieces
+    grouping, counts, bands = pieces
     key, bounds = grouping.key, np.append(0, np.cumsum(counts.sum(axis=0)))
     rows = Tape(f"{key}-sorted", bounds, "f8", (grouping.row_words,))
     orders, listed = Tape(f"{key}-order", bounds, "u4"), Tape(f"{key}-strata", bounds, "i8")
     offsets = np.cumsum(counts, axis=1) - counts
-    arguments = [
-        (
-            grouping,
-            offsets[:, index],
-            counts[:, index],
-            start,
-            [t.file(index) for t in (rows, orders, listed)],
-        )
-        for index, start in enumerate(bounds[:-1].tolist())
-    ]
-    ends = runner.map("sort", f"{key}-sort", _sort_range, arguments)
-    runner.retire("sort", [pieces_file(grouping, c) for c in range(len(counts))])
+    arguments, frees = [], {}
+    for band in bands:
+        for index in band:
+            share = _Share(band, offsets[:, index] - offsets[:, band.start], counts[:, index])
+            files = [tape.file(index) for tape in (rows, orders, listed)]
+            arguments.append((grouping, share, int(bounds[index]), files))
+        frees[band.stop] = [pieces_file(grouping, band, chunk) for chunk in range(len(counts))]
+    ends = runner.map("sort", f"{key}-sort", _sort_range, arguments, frees=frees)
     return Column(rows, _join_strata(listed, ends, grouping.has_strata), orders)
 
 
 def _sort_range(
-    work: Work, grouping: Grouping, offsets: Ints, counts: Ints, start: int, files: list[str]
+    work: Work, grouping: Grouping, share: _Share, start: int, files: list[str]
 ) -> _Ends:
+    band, offsets, counts = share
     pieces = [
-        Piece(pieces_file(grouping, chunk), offset, count)
+        Piece(pieces_file(grouping, band, chunk), offset, count)
         for chunk, (offset, count) in enumerate(zip(offsets.tolist(), counts.tolist(), strict=True))
     ]
     records = work.gather(pieces, np.float64, grouping.record_words)

@@ -7,6 +7,7 @@ import numpy as np
 
 from microagg_dist.pipeline.extras.standardise import JointOrder
 from microagg_dist.pipeline.grouping import Grouping
+from microagg_dist.pipeline.plan import Plan
 from microagg_dist.pipeline.runner import Runner
 from microagg_dist.pipeline.stages.scan import Scanned, sample_file
 from microagg_dist.solver import route
@@ -20,10 +21,11 @@ class Pieces(NamedTuple):
 
     grouping: Grouping
     counts: Ints
+    bands: list[range]  # the ranges that share a file, and are sorted in one wave
 
 
-def pieces_file(grouping: Grouping, chunk: int) -> str:
-    return f"{grouping.key}-pieces.{chunk}"
+def pieces_file(grouping: Grouping, band: range, chunk: int) -> str:
+    return f"{grouping.key}-pieces{band.start}.{chunk}"
 
 
 def routes_file(grouping: Grouping, chunk: int) -> str:
@@ -31,20 +33,21 @@ def routes_file(grouping: Grouping, chunk: int) -> str:
     return f"{grouping.key}-routes.{chunk}"
 
 
-def split(runner: Runner, scanned: Scanned, order: JointOrder | None, chunk_rows: int) -> Pieces:
+def split(runner: Runner, scanned: Scanned, order: JointOrder | None, plan: Plan) -> Pieces:
     grouping, records = scanned.grouping, scanned.records
-    ranges = max(min(math.ceil(scanned.total.joining / chunk_rows), scanned.total.sampled), 1)
+    ranges = max(min(math.ceil(scanned.total.joining / plan.chunk_rows), scanned.total.sampled), 1)
     if ranges > 1:
         sampled = [survey.sampled for survey in scanned.slices]
         arguments = [(grouping, order, sampled, ranges)]
         runner.map("split", f"{grouping.key}-splitters", _choose_splitters, arguments)
+    bands = plan.waves(ranges)
     chunks = [
-        (grouping, order, ranges, chunk, Piece(records.file(chunk), 0, stop - start), start)
+        (grouping, order, bands, chunk, Piece(records.file(chunk), 0, stop - start), start)
         for chunk, (start, stop) in enumerate(records.spans())
     ]
-    counts = runner.map("split", f"{grouping.key}-split", _split_chunk, chunks)
-    runner.retire("split", records.files())
-    return Pieces(grouping, np.frombuffer(b"".join(counts), np.int64).reshape(-1, ranges))
+    frees = {wave.stop: list(map(records.file, wave)) for wave in plan.waves(len(chunks))}
+    counts = runner.map("split", f"{grouping.key}-split", _split_chunk, chunks, frees=frees)
+    return Pieces(grouping, np.frombuffer(b"".join(counts), np.int64).reshape(-1, ranges), bands)
 
 
 def _choose_splitters(
@@ -64,11 +67,12 @@ def _split_chunk(
     work: Work,
     grouping: Grouping,
     order: JointOrder | None,
-    ranges: int,
+    bands: list[range],
     chunk: int,
     piece: Piece,
     position: int,
 ) -> bytes:
+    ranges = bands[-1].stop
     listed = Piece(f"{grouping.key}-splitters", 0, ranges - 1)
     splitters = work.gather([listed], np.float64, grouping.key_words + 1)
     records = work.gather([piece], np.float64, grouping.record_words)
@@ -77,5 +81,7 @@ def _split_chunk(
     routes = route.find_routes(records, position, splitters)
     pieces, counts = route.split(records, routes, ranges)
     work.put(routes_file(grouping, chunk), routes)
-    work.put(pieces_file(grouping, chunk), pieces)
+    starts = np.append(0, np.cumsum(counts))
+    for band in bands:
+        work.put(pieces_file(grouping, band, chunk), pieces[starts[band.start] : starts[band.stop]])
     return counts.tobytes()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from microagg_dist.pipeline.grouping import Grouping
+from microagg_dist.pipeline.plan import Plan
 from microagg_dist.pipeline.runner import Runner
 from microagg_dist.pipeline.stages.sort import Column
 from microagg_dist.pipeline.stages.sweep import Backpointers
@@ -101,14 +102,33 @@ def released_tape(partition: Partition) -> Tape:
     return Tape(f"{partition.grouping.key}-released", partition.column.orders.bounds, "f8", columns)
 
 
-def aggregate(runner: Runner, key: str, partition: Partition, keep_values: bool) -> Loss:
-    """What the partition loses. With `keep_values`, this also writes `released_tape`."""
+def aggregate(
+    runner: Runner, key: str, partition: Partition, keep_values: bool, last_use: Plan | None = None
+) -> Loss:
+    """What the partition loses. With `keep_values`, this also writes `released_tape`.
+
+    With `last_use`, the ordered rows are deleted in that plan's waves.
+    """
     spans = enumerate(partition.column.orders.spans())
     arguments = [
         (partition, index, *span, keep_values) for index, span in spans if span[0] < span[1]
     ]
-    losses = runner.map("trace", f"{key}-groups", _aggregate_range, arguments)
+    ends = [stop for _, _, _, stop, _ in arguments]
+    frees = _spent_files(partition, ends, last_use) if last_use and ends else None
+    losses = runner.map("trace", f"{key}-groups", _aggregate_range, arguments, frees=frees)
     return functools.reduce(Loss.merge, losses, Loss([Moments()] * len(partition.scales)))
+
+
+def _spent_files(partition: Partition, ends: list[int], plan: Plan) -> dict[int, list[str]]:
+    """After each wave, the files that lie beyond the reach of all later ranges."""
+    column, frees, spent = partition.column, {}, 0
+    for wave in plan.waves(len(ends)):
+        until = ends[wave.stop - 1] - (column.reach + 2 * partition.k) * (wave.stop < len(ends))
+        frees[wave.stop] = [
+            name for tape in column.tapes for name in tape.files_ending(spent, until)
+        ]
+        spent = max(spent, until)
+    return frees
 
 
 def _aggregate_range(

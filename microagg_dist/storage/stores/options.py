@@ -1,10 +1,11 @@
 """Which storage options are meant for which kind of store."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from microagg_dist.errors import InputError
+from microagg_dist.settings import Resources
 
 _KINDS = {"s3a": "s3", "gs": "gcs", "az": "azure", "abfs": "azure", "abfss": "azure"}
 _CLOUD_OPTIONS = {
@@ -35,12 +36,18 @@ def options_for(url: str, options: Mapping[str, Any], file_system: type) -> dict
     return {key: value for key, value in options.items() if key not in foreign}
 
 
-def refuse_ambiguous(
-    shared: Mapping[str, Any], places: Iterable[tuple[str | None, Mapping[str, Any]]]
+def check_storage_options(
+    resources: Resources, input: str | None, output: str | None, report: str | None = None
 ) -> None:
-    """`places` holds each location with its own options. One cloud must not get another's token."""
+    """One cloud must not get another's token."""
+    places = [
+        (input, resources.input_storage_options),
+        (output, resources.output_storage_options),
+        (resources.work_dir, resources.work_storage_options),
+        (report, {}),
+    ]
     clouds = [(kind_of(url), own) for url, own in places if url and "://" in url]
-    for key in shared:
+    for key in resources.storage_options:
         takers = {kind for kind, own in clouds if key in CLOUDS.get(kind, ()) and key not in own}
         if len(takers) > 1:
             raise InputError(
