@@ -18,7 +18,7 @@ from microagg_dist.solver.compiled import Ints
 from microagg_dist.storage.release.footer import Footer, ReleaseRecord
 from microagg_dist.storage.release.naming import release_names, stem
 from microagg_dist.storage.release.partitioning import partitions
-from microagg_dist.storage.release.parts import tables_of, write_part
+from microagg_dist.storage.release.parts import PartWriter, tables_of
 from microagg_dist.storage.source.table import Segment
 from microagg_dist.storage.stores.store import Store
 from microagg_dist.storage.work import Piece, Work
@@ -76,10 +76,10 @@ def _write_slice(
 ) -> dict[str, int]:
     streams = [_Stream(work, part, share) for share in shares]
     keys = target.record.partition_by
-    schema = pa.schema(
-        [field for field in target.schema if field.name not in keys], target.schema.metadata
-    )
-    files: dict[str, int] = {}
+    in_folders = keys if part.rows else ()  # without rows, no folder can carry the keys
+    fields = [field for field in target.schema if field.name not in in_folders]
+    schema = pa.schema(fields, target.schema.metadata)
+    writer = PartWriter(target.staging, schema, target.compression, part.io_bytes)
 
     def batches(segment: Segment) -> Iterator[pa.RecordBatch]:
         return _release_segment(part, segment, streams, target.schema)
@@ -90,19 +90,16 @@ def _write_slice(
             slice=part.index,
             slice_start=part.start,
             slice_rows=part.rows,
-            part=len(files),
+            part=len(writer.sizes),
             part_rows=rows,
             last_part=last,
         )
-        files[name] = write_part(
-            target.staging, name, content, schema, footer, target.compression, part.io_bytes
-        )
+        writer.write(name, content, footer)
 
     if not keys:
         for number, (segment, name) in enumerate(zip(part.segments, names, strict=True), 1):
             save(name, batches(segment), segment.rows, number == len(names))
     elif not part.rows:
-        schema = target.schema  # no folder can carry the keys
         save(f"{stem(part.segments[0].name)}.parquet", iter(()), 0, True)
     else:
         everything = (batch for segment in part.segments for batch in batches(segment))
@@ -113,7 +110,7 @@ def _write_slice(
             for folder, rows in partitions(table, keys):
                 done += rows.num_rows
                 save(folder + name, iter(rows.to_batches()), rows.num_rows, done == part.rows)
-    return files
+    return writer.finish()
 
 
 def _source_at(part: Slice, row: int) -> str:

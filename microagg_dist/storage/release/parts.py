@@ -1,4 +1,4 @@
-"""Writes one Parquet file of a release."""
+"""Writes the Parquet files of a release."""
 
 import itertools
 import os
@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from microagg_dist.errors import RunError
 from microagg_dist.storage.release.footer import KEY, Footer
 from microagg_dist.storage.release.scrub import compact
-from microagg_dist.storage.stores.local import flush_to_disk
+from microagg_dist.storage.stores.local import disk_errors, flush_to_disk, start_flushing
 from microagg_dist.storage.stores.store import Store
 from microagg_dist.storage.values.arrays import key_bytes
 
@@ -35,45 +35,57 @@ def tables_of(batches: Iterable[pa.RecordBatch], budget: int, rows: float) -> It
         yield pa.Table.from_batches(held)
 
 
-def write_part(
-    store: Store,
-    name: str,
-    batches: Iterable[pa.RecordBatch],
-    schema: pa.Schema,
-    footer: Footer,
-    compression: str,
-    budget: int,
-) -> int:
-    """Write the file whole or not at all, and return its size."""
-    batches = iter(batches)
-    first = list(itertools.islice(batches, 1))
-    metadata = (schema.metadata or {}) | {KEY: msgspec.json.encode(footer)}
-    dictionaries = repetitive_columns(first[0]) if first else []
-    narrow = all(pa.types.is_primitive(field.type) for field in schema)
-    rows = 0
-    with store.writing(name) as path:
-        with (
-            pa.OSFile(path, "wb") as sink,
-            pq.ParquetWriter(
-                sink,
-                schema.with_metadata(metadata),
-                compression=compression,
-                use_dictionary=dictionaries or False,
-                write_batch_size=_WRITE_BATCH if narrow else None,
-                max_rows_per_page=_PAGE_ROWS,
-                write_page_checksum=True,
-            ) as writer,
-        ):
-            for table in tables_of(itertools.chain(first, batches), budget, _ROW_GROUP_ROWS):
-                rows += table.num_rows
-                table = pa.Table.from_arrays(list(map(compact, table.columns)), schema=schema)
-                writer.write_table(table, row_group_size=max(table.num_rows, 1))
-                del table
-        if rows != footer.part_rows:
-            raise RunError(f"{name} would have {rows} rows instead of {footer.part_rows}.")
-        if store.is_local:
-            flush_to_disk(path)
-        return os.path.getsize(path)
+class PartWriter:
+    """Writes the files of one slice, each whole or not at all."""
+
+    def __init__(self, store: Store, schema: pa.Schema, compression: str, budget: int) -> None:
+        self._store, self._schema, self._budget = store, schema, budget
+        self._compression = compression
+        self._dictionaries: list[str] = []
+        self._probed_rows = 0
+        self.sizes: dict[str, int] = {}
+
+    def write(self, name: str, batches: Iterator[pa.RecordBatch], footer: Footer) -> None:
+        first = list(itertools.islice(batches, 1))
+        if first and min(first[0].num_rows, _PROBE_ROWS) > 2 * self._probed_rows:
+            self._dictionaries, self._probed_rows = repetitive_columns(first[0]), first[0].num_rows
+        rows = 0
+        with self._store.writing(name) as path:
+            with pa.OSFile(path, "wb") as sink, self._open(sink, footer) as writer:
+                for table in tables_of(
+                    itertools.chain(first, batches), self._budget, _ROW_GROUP_ROWS
+                ):
+                    rows += table.num_rows
+                    table = pa.Table.from_arrays(
+                        list(map(compact, table.columns)), schema=self._schema
+                    )
+                    writer.write_table(table, row_group_size=max(table.num_rows, 1))
+                    del table
+            if rows != footer.part_rows:
+                raise RunError(f"{name} would have {rows} rows instead of {footer.part_rows}.")
+            self.sizes[name] = os.path.getsize(path)
+            if self._store.is_local:
+                start_flushing(path)
+
+    def finish(self) -> dict[str, int]:
+        """Each file's size by its name, once they would all survive a power cut."""
+        for name in self.sizes if self._store.is_local else ():
+            with disk_errors("write", self._store.path(name)):
+                flush_to_disk(self._store.path(name))
+        return self.sizes
+
+    def _open(self, sink: pa.NativeFile, footer: Footer) -> pq.ParquetWriter:
+        metadata = (self._schema.metadata or {}) | {KEY: msgspec.json.encode(footer)}
+        narrow = all(pa.types.is_primitive(field.type) for field in self._schema)
+        return pq.ParquetWriter(
+            sink,
+            self._schema.with_metadata(metadata),
+            compression=self._compression,
+            use_dictionary=self._dictionaries or False,
+            write_batch_size=_WRITE_BATCH if narrow else None,
+            max_rows_per_page=_PAGE_ROWS,
+            write_page_checksum=True,
+        )
 
 
 def repetitive_columns(batch: pa.RecordBatch) -> list[str]:

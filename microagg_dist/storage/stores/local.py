@@ -166,6 +166,13 @@ def remove_if_empty(folder: str) -> None:
                 raise
 
 
+def start_flushing(path: str) -> None:
+    """Have the system begin to write the file out, so that `flush_to_disk` waits less."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError), open(path, "rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def flush_to_disk(path: str) -> None:
     """Wait until a file, or a folder's list of names, would survive a power cut."""
     if os.name == "nt" and os.path.isdir(path):
