@@ -1,5 +1,6 @@
 """From settings to a planned job."""
 
+import shlex
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from microagg_dist.pipeline.solve import Job
 from microagg_dist.settings import Settings
 from microagg_dist.storage.release.partitioning import check_partition_key
 from microagg_dist.storage.source.listing import Listing, list_input
+from microagg_dist.storage.source.table import Reader
 from microagg_dist.storage.stores.store import Store, is_local, open_store
 from microagg_dist.summary import PlanSummary
 
@@ -90,4 +92,19 @@ def prepare(
         scratch_bytes=scratch,
     )
     warnings = [*setting_warnings(settings, ks), *source.warnings]
+    warnings += _stored_key_warnings(source.reader, settings)
     return Prepared(Job(runner, plan, slices, groupings), summary, warnings, detected)
+
+
+def _stored_key_warnings(reader: Reader, settings: Settings) -> list[str]:
+    """pyarrow gives a folder's key a type of its own, and fails if the files have another."""
+    keys = [key for key in reader.folder_keys if key not in settings.drop]
+    stored = [key for key in keys if key not in reader.partition_keys]
+    if not stored or settings.partition_by or not settings.output:
+        return []
+    flags = " ".join(f"--partition-by {shlex.quote(key)}" for key in keys)
+    return [
+        f"The input has {', '.join(map(repr, stored))} in its files as well as its folder names, "
+        "and so does the release. pyarrow and pandas may need partitioning=None to open it. "
+        f"To avoid that, give {flags}."
+    ]

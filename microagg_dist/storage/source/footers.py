@@ -34,6 +34,7 @@ class FileInfo:
     row_bytes: int
     blank: frozenset[str] = frozenset()  # columns that hold only nulls
     int96: frozenset[str] = frozenset()
+    intervals: frozenset[str] = frozenset()  # Arrow knows Parquet's INTERVAL only as bytes
     page_sizes: Mapping[int, PageSizes] = field(default_factory=dict)  # by leaf, if unusual
     held_bytes: Mapping[str, int] = field(default_factory=dict)  # by column, if unusual
     footer_bytes: int = 0
@@ -65,6 +66,7 @@ def read_footer(store: Store, entry: Entry, int96_unit: str = "ns") -> FileInfo:
             max(math.ceil(decoded / max(sum(group_rows), 1) + repeated), 1),
             blank=frozenset(name for name in file.leaves if _is_blank(file, name, group_rows)),
             int96=frozenset(name for name in file.leaves if int96_leaves(file, name)),
+            intervals=frozenset(name for name in file.leaves if _has_interval(file, name)),
             page_sizes=page_sizes,
             held_bytes={name: size for name, size in held.items() if size > _NOTABLE_BYTES},
             footer_bytes=footer_bytes(file),
@@ -73,6 +75,10 @@ def read_footer(store: Store, entry: Entry, int96_unit: str = "ns") -> FileInfo:
 
 def int96_leaves(file: ParquetFile, name: str) -> list[int]:
     return [leaf for leaf in file.leaves[name] if file.leaf_schemas[leaf].physical_type == "INT96"]
+
+
+def _has_interval(file: ParquetFile, name: str) -> bool:
+    return any(file.leaf_schemas[leaf].converted_type == "INTERVAL" for leaf in file.leaves[name])
 
 
 def _page_sizes(file: ParquetFile, chunks: list[Chunk]) -> dict[int, PageSizes]:

@@ -141,7 +141,11 @@ def assemble_source(
             SourceFile(entry.name, entry.size, info.group_rows, info.row_bytes, info.page_sizes)
             for entry, info in files
         ),
-        [*listing.warnings, *(absence_warnings(layouts, expected) if deciding else ())],
+        [
+            *listing.warnings,
+            *(absence_warnings(layouts, expected) if deciding else ()),
+            *_interval_warnings(infos, dropped),
+        ],
     )
 
 
@@ -196,6 +200,14 @@ def _check_half_stored(
                         f"Other files store {key!r} as {kind}, which the folder name of "
                         f"{store.label(entry.name)} is not. Store it in all files or in none."
                     ) from None
+
+
+def _interval_warnings(infos: Sequence[FileInfo], dropped: Sequence[str]) -> list[str]:
+    return [
+        f"Column {name!r} holds Parquet intervals, which a release stores as plain bytes. "
+        "Convert them to numbers or text first, or --drop the column."
+        for name in sorted({name for info in infos for name in info.intervals}.difference(dropped))
+    ]
 
 
 def _least_budget(store: Store, info: FileInfo, unread: Collection[str]) -> int:
