@@ -44,7 +44,10 @@ def open_input(
         from microagg_dist.pipeline.extras.convert import open_csv
 
         # Its rows must be read before they can be counted and planned for.
-        reading = make_plan(Demand(0, 0, least_io=_CSV_IO_BYTES), machine)
+        try:
+            reading = make_plan(Demand(0, 0, least_io=_CSV_IO_BYTES), machine)
+        except InputError as error:
+            raise InputError(f"{error} That reads the CSV; its rows may then need more.") from None
         runner.executor.threads = reading.threads
         source, detected = open_csv(runner, listing, settings, reading.io_bytes, readable)
     else:

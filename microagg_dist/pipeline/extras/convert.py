@@ -1,5 +1,7 @@
 """For CSV input: settle how it is read, and convert it to Parquet in the work folder."""
 
+import posixpath
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -37,13 +39,20 @@ def open_csv(
     source = assemble_source(listing, infos, **names)
     warnings = [*plan.warnings, *source.warnings]
     if convert:
-        files = [(store, entry, plan.reading(i), io_bytes) for i, entry in enumerate(entries)]
+        files = [(store, entry, i, plan.reading(i), io_bytes) for i, entry in enumerate(entries)]
         sizes = runner.map("convert", "convert", _convert, files)
-        converted = tuple(
-            entry._replace(size=size) for entry, size in zip(entries, sizes, strict=True)
+        parts = [
+            (entry.name, entry._replace(name=_part_name(entry, index, number), size=size))
+            for index, entry in enumerate(entries)
+            for number, size in enumerate(sizes[index])
+        ]
+        converted = Listing(runner.store.child(_CONVERTED), tuple(p for _, p in parts), "parquet")
+        source = open_source(converted, **names)
+        renamed = tuple(
+            replace(file, name=name, converted_to=file.name)
+            for file, (name, _) in zip(source.files, parts, strict=True)
         )
-        source = open_source(Listing(runner.store.child(_CONVERTED), converted, "parquet"), **names)
-        source = replace(source, reader=replace(source.reader, converted_from=store))
+        source = replace(source, files=renamed, reader=replace(source.reader, converted_from=store))
     return replace(source, warnings=warnings), plan.detected
 
 
@@ -52,8 +61,17 @@ def _survey(work: Work, *arguments: Any) -> csv.FileSurvey:
 
 
 def _convert(
-    work: Work, store: Store, entry: Entry, reading: csv.FileReading, io_bytes: int
-) -> int:
-    with work.writing(f"{_CONVERTED}/{entry.name}") as path:
-        csv.convert_file(store, entry, reading, path, io_bytes)
-    return work.written[-1].size
+    work: Work, store: Store, entry: Entry, index: int, reading: csv.FileReading, io_bytes: int
+) -> list[int]:
+    """The size of each part."""
+
+    def writing(number: int) -> AbstractContextManager[str]:
+        return work.writing(f"{_CONVERTED}/{_part_name(entry, index, number)}")
+
+    csv.convert_file(store, entry, reading, writing, io_bytes)
+    return [part.size for part in work.written]
+
+
+def _part_name(entry: Entry, index: int, number: int) -> str:
+    """In the file's own folders, which can be partitions."""
+    return posixpath.join(posixpath.dirname(entry.name), f"{index}-{number}.parquet")

@@ -1,6 +1,8 @@
 """Writes a surveyed file as Parquet, for the pipeline to read."""
 
-from collections.abc import Iterable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -19,28 +21,51 @@ from microagg_dist.storage.stores.local import disk_errors
 from microagg_dist.storage.stores.store import Entry, Store
 
 _MAX_GROUP_ROWS = 1 << 18
+_PART_CHUNKS = 4096  # a footer is held whole, to write or to read, and grows with its chunks
 
 
-def convert_file(store: Store, entry: Entry, reading: FileReading, path: str, budget: int) -> int:
-    """Write the file to the local `path` and return its rows, holding about `budget` bytes.
+def convert_file(
+    store: Store,
+    entry: Entry,
+    reading: FileReading,
+    writing: Callable[[int], AbstractContextManager[str]],
+    budget: int,
+) -> int:
+    """Write the file in one or more parts and return its rows, holding about `budget` bytes.
 
-    Raises RunError if the file is no longer the one surveyed, and InputError if its last row is
-    the sum of the others. After an error, what is at `path` is incomplete.
+    `writing(number)` gives a part's local path. Raises RunError if the file is no longer the one
+    surveyed, and InputError if its last row is the sum of the others. After an error, the parts
+    are incomplete.
     """
     source = Source(store, entry, budget)
+    groups = _row_groups(_batches(source, reading), budget // 4)
+    part_groups = max(_PART_CHUNKS // max(len(reading.schema), 1), 1)
     rows = 0
-    with (
-        disk_errors("write", path),
-        pa.OSFile(path, "wb") as file,
-        pq.ParquetWriter(file, reading.schema, use_dictionary=False, write_statistics=False) as out,
-    ):
-        for group in _row_groups(_batches(source, reading), budget // 4):
-            out.write_table(group, row_group_size=_MAX_GROUP_ROWS)
-            rows += group.num_rows
-            del group  # or it would be held while the next one is gathered
+    group = next(groups, None)
+    for number in itertools.count():
+        with writing(number) as path, _writer(path, reading.schema) as out:
+            for _ in range(part_groups):
+                if group is None:
+                    break
+                out.write_table(group, row_group_size=_MAX_GROUP_ROWS)
+                rows += group.num_rows
+                del group  # or it would be held while the next one is gathered
+                group = next(groups, None)
+        if group is None:
+            break
     if rows != reading.rows:
         raise _changed(source)
     return rows
+
+
+@contextmanager
+def _writer(path: str, schema: pa.Schema) -> Iterator[pq.ParquetWriter]:
+    with (
+        disk_errors("write", path),
+        pa.OSFile(path, "wb") as file,
+        pq.ParquetWriter(file, schema, use_dictionary=False, write_statistics=False) as writer,
+    ):
+        yield writer
 
 
 def _batches(source: Source, reading: FileReading) -> Iterator[pa.RecordBatch]:

@@ -29,6 +29,11 @@ class Segment:
     stop_group: int
     rows: int
     page_sizes: Mapping[int, PageSizes] = field(default_factory=dict, compare=False)
+    converted_to: str | None = None
+
+    @property
+    def stored_name(self) -> str:
+        return self.converted_to or self.name
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,7 @@ class Reader:
         whole_below = min(budget // 8, _WHOLE_FILE_BYTES)
         self._check_size(segment)
         with open_parquet(
-            self.store, segment.name, segment.size, self.int96_unit, whole_below
+            self.store, segment.stored_name, segment.size, self.int96_unit, whole_below
         ) as file:
             groups = _groups_of(segment, file)
             decoder = Decoder(file, wanted, segment.page_sizes, budget, self.spill_folder)
@@ -86,7 +91,7 @@ class Reader:
     def _check_size(self, segment: Segment) -> None:
         """A file rewritten since it was listed would otherwise be called corrupt."""
         if self.store.is_local:
-            entry = self.store.stat(segment.name)
+            entry = self.store.stat(segment.stored_name)
             if entry is None or entry.size != segment.size:
                 raise _changed(self.label(segment.name))
 

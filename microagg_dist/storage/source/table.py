@@ -40,6 +40,7 @@ class SourceFile:
     group_rows: tuple[int, ...]
     row_bytes: int
     page_sizes: Mapping[int, PageSizes] = field(default_factory=dict, compare=False)
+    converted_to: str | None = None  # the Parquet file that holds this part of a CSV file
 
     @property
     def rows(self) -> int:
@@ -48,7 +49,9 @@ class SourceFile:
     def segment(self, first_group: int, stop_group: int) -> Segment:
         """The row groups from `first_group` up to, and without, `stop_group`."""
         rows = sum(self.group_rows[first_group:stop_group])
-        return Segment(self.name, self.size, first_group, stop_group, rows, self.page_sizes)
+        return Segment(
+            self.name, self.size, first_group, stop_group, rows, self.page_sizes, self.converted_to
+        )
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import pickle
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import msgspec
@@ -37,7 +38,7 @@ class Reader:
         for number, entry in enumerate(entries):
             self.path = str(folder / f"{number}.parquet")
             reading = pickle.loads(pickle.dumps(self.plan.reading(number)))
-            rows = convert_file(store, entry, reading, self.path, budget)
+            rows = convert_file(store, entry, reading, lambda _: nullcontext(self.path), budget)
             tables.append(pq.ParquetFile(self.path).read())
             assert rows == surveys[number].rows == tables[-1].num_rows
             assert tables[-1].schema == self.plan.schema(number)

@@ -1,6 +1,7 @@
 import gzip
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -34,7 +35,7 @@ def test_arrow_holds_no_more_than_the_budget(tmp_path, monkeypatch):
     monkeypatch.setattr(
         pq.ParquetWriter, "write_table", lambda *_, **__: held.append(pa.total_allocated_bytes())
     )
-    convert_file(store, entry, reading, str(tmp_path / "out"), BUDGET)
+    convert_file(store, entry, reading, lambda _: nullcontext(str(tmp_path / "out")), BUDGET)
     assert max(held) - before < BUDGET
 
 
@@ -45,7 +46,7 @@ def test_a_file_that_changed_since_its_survey_is_not_converted(tmp_path, changed
     entry, reading = planned(store, "in.csv")
     (tmp_path / "in.csv").write_text(changed)
     with pytest.raises(RunError, match="changed while"):
-        convert_file(store, entry, reading, str(tmp_path / "out"), BUDGET)
+        convert_file(store, entry, reading, lambda _: nullcontext(str(tmp_path / "out")), BUDGET)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +55,12 @@ def test_a_file_that_changed_since_its_survey_is_not_converted(tmp_path, changed
 def test_a_file_behind_a_url_is_read(tmp_path, pack):
     store = open_store(f"memory://{tmp_path.name}")
     store.write("in.csv", pack(b"x\n1\n2\n"))
-    assert convert_file(store, *planned(store, "in.csv"), str(tmp_path / "out"), BUDGET) == 2
+    assert (
+        convert_file(
+            store, *planned(store, "in.csv"), lambda _: nullcontext(str(tmp_path / "out")), BUDGET
+        )
+        == 2
+    )
     store.clear()
 
 
@@ -63,12 +69,13 @@ def test_reading_does_not_import_pandas(tmp_path):
     script = """
 import sys
 from microagg_dist.settings import CsvOptions
+from contextlib import nullcontext
 from microagg_dist.storage.csv import Roles, convert_file, settle, survey_file
 from microagg_dist.storage.stores.store import open_store
 store, given = open_store("."), (CsvOptions(), Roles(("x",)))
 entry = store.stat("in.csv")
 plan = settle(["in"], [survey_file(store, entry, *given, 1 << 22)], *given)
-convert_file(store, entry, plan.reading(0), "out", 1 << 22)
+convert_file(store, entry, plan.reading(0), lambda _: nullcontext("out"), 1 << 22)
 assert "pandas" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
