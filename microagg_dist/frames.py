@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,12 @@ import pyarrow as pa
 
 from microagg_dist.errors import InputError
 from microagg_dist.storage.values.arrays import from_values, stored_values
+
+_COARSE_TIMES = {  # NumPy's units that Arrow lacks
+    **{f"datetime64[{unit}]": "datetime64[D]" for unit in "YMW"},
+    **{f"datetime64[{unit}]": "datetime64[s]" for unit in "hm"},
+    **{f"timedelta64[{unit}]": "timedelta64[s]" for unit in "WDhm"},
+}
 
 
 def is_pandas(values: Any, kind: str) -> bool:
@@ -40,8 +47,16 @@ def columns_of(values: Any, what: str) -> list[pa.Array]:
 def key_columns(by: Any, rows: int) -> list[pa.Array]:
     """One key per row, a table of keys, or a list of key columns."""
     if isinstance(by, list | tuple) and by and all(_is_column(key, rows) for key in by):
-        return [column_of(key, "by") for key in by]
-    return columns_of(by, "by")
+        keys = [column_of(key, "by") for key in by]
+    else:
+        keys = columns_of(by.to_frame() if is_pandas(by, "MultiIndex") else by, "by")
+    return [key.indices if _is_bands(key.type) else key for key in keys]
+
+
+def _is_bands(kind: pa.DataType) -> bool:
+    """What pandas.cut makes. Its intervals are nested, but their codes tell them apart."""
+    entries = kind.value_type if pa.types.is_dictionary(kind) else None
+    return getattr(entries, "extension_name", None) == "pandas.interval"
 
 
 def _is_column(key: Any, rows: int) -> bool:
@@ -64,16 +79,18 @@ def column_of(values: Any, what: str) -> pa.Array:
     ):
         native = values.astype(values.dtype.newbyteorder("="), copy=False)
         return from_values(native, pa.from_numpy_dtype(native.dtype))
-    try:
-        column = pa.array(values)
-    except (pa.ArrowException, OverflowError, TypeError, ValueError):  # the text can quote a value
-        raise InputError(f"{what} must be one-dimensional, and all of one type.") from None
-    return column_of(column, what)
+    if isinstance(values, np.ndarray) and values.dtype.name in _COARSE_TIMES:
+        values = values.astype(_COARSE_TIMES[values.dtype.name])
+    # The second try takes NaN among texts or decimals, and pandas' NA and NaT, as null.
+    for from_pandas in (None, True):
+        with suppress(pa.ArrowException, OverflowError, TypeError, ValueError):  # they quote values
+            return column_of(pa.array(values, from_pandas=from_pandas), what)
+    raise InputError(f"{what} must be one-dimensional, and all of one type.")
 
 
 def check_same_index(values: Any, *others: Any) -> None:
     """Rows are matched by position, which is not what pandas would do with unlike indexes."""
-    parts = [part for other in others for part in (other if isinstance(other, list) else [other])]
+    parts = [p for other in others for p in (other if isinstance(other, list | tuple) else [other])]
     indexed = [p for p in (values, *parts) if is_pandas(p, "Series") or is_pandas(p, "DataFrame")]
     if any(not other.index.equals(indexed[0].index) for other in indexed[1:]):
         raise InputError("values, weights and by must have the same pandas index.")

@@ -5,6 +5,7 @@ import difflib
 import numbers
 import os
 import re
+import sys
 from collections.abc import Iterable, Mapping
 from decimal import Decimal, InvalidOperation
 from typing import Annotated, Any, Literal, TypeVar
@@ -182,6 +183,7 @@ def column_settings(columns: Any) -> dict[str, dict[str, Any]]:
     for name, own in pairs:
         if not isinstance(name, str) or not isinstance(own, Mapping | None):
             raise InputError("columns must be a list of names, or map each name to its settings.")
+        name = str(name)
         if name in found:
             raise InputError(f"Column {name!r} is named twice. Name each column once.")
         _refuse_unknown(own or {}, RULE_KEYS, f" for column {name!r}")
@@ -233,6 +235,7 @@ def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:
     for key, value in given.items():
         if value is None:
             continue
+        value = _built_in(value)
         if key == "keep":
             value = sorted({_value_text(key, item) for item in _listed(value)})
         elif key in ("above", "below"):
@@ -244,22 +247,45 @@ def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:
             value = _size(value)
         elif isinstance(value, os.PathLike):
             value = os.fspath(value)
-        elif isinstance(value, numbers.Integral) and not isinstance(value, bool):
-            value = int(value)
         flat[key] = value
     return flat
 
 
 def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    is_list = isinstance(value, Iterable) and not isinstance(value, str)
+    return [_built_in(item) for item in (value if is_list else [value])]
+
+
+def _built_in(value: Any) -> Any:
+    """A NumPy scalar as Python's own. Floats and times stay, as they would change their digits."""
+    numpy = sys.modules.get("numpy")
+    if numpy and isinstance(value, numpy.ndarray) and not value.ndim:
+        value = value[()]
+    if numpy and isinstance(value, numpy.generic) and value.dtype.kind in "biuU":
+        return value.item()
+    return value
+
+
+def _time_text(value: Any) -> str | None:
+    """A date or a duration of Python, NumPy or pandas, with any nanoseconds."""
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if isinstance(value, datetime.timedelta):
+        whole, finer = value // datetime.timedelta(microseconds=1), getattr(value, "nanoseconds", 0)
+        return f"{whole * 1000 + finer}ns" if finer else f"{whole}us"
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if kind not in ("M", "m"):
+        return None
+    item = value.item()  # an integer, if Python's types cannot hold it
+    if not isinstance(item, int):
+        return _time_text(item) or str(value)
+    return f"{item}ns" if value.dtype.name == "timedelta64[ns]" else str(value)
 
 
 def _value_text(key: str, value: Any) -> str:
     """One spelling per value, so that 0, 0.0 and "0" are the same setting."""
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    if isinstance(value, datetime.timedelta):
-        return f"{value // datetime.timedelta(microseconds=1)}us"
+    if time := _time_text(value):
+        return time
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real | Decimal):
         raise InputError(f"--{key} takes a number, a date or a duration.")
     text = str(value).strip()

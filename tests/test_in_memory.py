@@ -139,3 +139,29 @@ def test_integers_beyond_float64_are_warned_of():
 def test_bad_arguments_are_refused_with_the_cause(arguments, cause):
     with pytest.raises(InputError, match=cause):
         microaggregate(**({"values": [1, 2, 3]} | arguments))
+
+
+@pytest.mark.parametrize(
+    "by",
+    [
+        pd.cut(pd.Series([20, 70] * 3), [0, 50, 100]),
+        pd.MultiIndex.from_arrays([["a", "b"] * 3, [1] * 6]),
+        np.array(["a", np.nan] * 3, object),
+        [1, pd.NA] * 3,
+        np.array(["2026-01", "2026-02"] * 3, "datetime64[M]"),
+    ],
+    ids=["bands", "levels", "nan", "na", "months"],
+)
+def test_strata_can_be_bands_index_levels_months_or_lists_with_gaps(by):
+    assert microaggregate([1, 2, 3, 4, 5, 6], by=by).tolist() == [3, 4] * 3
+
+
+def test_keys_in_a_tuple_must_have_the_index_of_the_values():
+    values = pd.Series([1, 2, 3, 4, 5, 6])
+    with pytest.raises(InputError, match="same pandas index"):
+        microaggregate(values, by=((values > 3)[::-1],))
+
+
+def test_keep_is_not_offered_for_an_infinity_which_it_refuses():
+    with pytest.raises(InputError, match=r"Replace it with null\.$"):
+        microaggregate([1, 2, np.inf])

@@ -23,6 +23,10 @@ from microagg_dist.storage.values.codec import Codec, is_number
 from microagg_dist.storage.values.selection import Selection
 
 LARGEST_VALUE = math.sqrt(sys.float_info.max)
+_WIDEST_WEIGHTS = 1e300  # beyond this ratio, scaling takes the least weight to zero
+
+WeightRange = tuple[float, float]  # the least and the largest
+NO_WEIGHTS = (math.inf, 0.0)
 
 
 class Decoded(NamedTuple):
@@ -120,8 +124,14 @@ class Grouping:
                 released[:, column] = codec.round(released[:, column])
         return released
 
-    def cost(self, extent: Extent, largest_weight: float) -> Cost:
-        weight = largest_weight if self._weight else None
+    def cost(self, extent: Extent, weights: WeightRange) -> Cost:
+        least, largest = weights
+        if largest / least > _WIDEST_WEIGHTS:
+            raise InputError(
+                f"The weight {self.rule.weight!r} spans more than 300 powers of ten, which cannot "
+                "be computed with. Mend or remove the rows with the least weights."
+            )
+        weight = largest if self._weight else None
         if self.joint:
             return joint_cost(len(self.rules), weight)
         return cost_of(self.rule.statistic, magnitudes(extent)[0], weight)
@@ -143,26 +153,28 @@ class Grouping:
             f"k={k} values (strata by {', '.join(keys)}). Merge strata, lower k, {way_out}"
         )
 
-    def check(self, decoded: Decoded, where: str) -> tuple[Extent, float]:
-        """The values' extent and the largest weight. Raises InputError for what cannot be used."""
+    def check(self, decoded: Decoded, where: str) -> tuple[Extent, WeightRange]:
+        """The values' extent and the weights' range. Raises InputError for what cannot be used."""
         lows = [float(np.fmin.reduce(values, initial=np.inf)) for values in decoded.values.T]
         highs = [float(np.fmax.reduce(values, initial=-np.inf)) for values in decoded.values.T]
         for name, low, high in zip(self.names, lows, highs, strict=True):
             if max(-low, high) > LARGEST_VALUE:
+                can_keep = not self.joint and math.isfinite(max(-low, high))
                 raise InputError(
                     f"Column {name!r}{where} holds an infinity, or a number too large to square. "
-                    "Replace it with null, or leave it alone with --keep."
+                    f"Replace it with null{', or leave it alone with --keep' * can_keep}."
                 )
         extent = Extent(lows, highs, [bool(np.isnan(values).any()) for values in decoded.values.T])
         if decoded.weights is None:
-            return extent, 0.0
+            return extent, NO_WEIGHTS
         weights = decoded.weights[decoded.joins()] if any(extent.gaps) else decoded.weights
-        if not (weights.min(initial=1.0) > 0 and weights.max(initial=0.0) <= LARGEST_VALUE):
+        least, largest = float(weights.min(initial=math.inf)), float(weights.max(initial=0.0))
+        if not (least > 0 and largest <= LARGEST_VALUE):
             raise InputError(
                 f"The weight {self.rule.weight!r}{where} is null, zero, negative or infinite on a "
                 "row that is protected. Mend or remove such rows."
             )
-        return extent, float(weights.max(initial=0.0))
+        return extent, (least, largest)
 
 
 def groupings_of(rules: Sequence[Rule], joint: Joint | None, schema: pa.Schema) -> list[Grouping]:

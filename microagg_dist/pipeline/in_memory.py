@@ -65,8 +65,8 @@ def _group(batch: pa.RecordBatch, grouping: Grouping) -> _Grouped:
     if any(codec.loses_digits(batch[codec.name]) for codec in grouping.codecs):
         warnings.warn("Values beyond 2^53 are computed in float64.", stacklevel=4)
     decoded, k = grouping.decode(batch), grouping.rule.k
-    extent, largest_weight = grouping.check(decoded, "")
-    cost, records = grouping.cost(extent, largest_weight), decoded.values
+    extent, weights = grouping.check(decoded, "")
+    cost, records = grouping.cost(extent, weights), decoded.values
     if grouping.record_words > 1:
         records = np.empty((batch.num_rows, grouping.record_words))
         grouping.fill(records, decoded)

@@ -63,7 +63,7 @@ def solve(job: Job, ks: Sequence[int] | None = None, keep_groups: bool = True) -
         pieces = split(runner, scanned, order, plan)
         column = sort(runner, pieces)
         standard = order.standard if order else None
-        cost = grouping.cost(total.extent, total.largest_weight)
+        cost = grouping.cost(total.extent, total.weights)
         problems = [Problem(column, k, cost, standard) for k in ks or [grouping.rule.k]]
         solutions = [_group(job, scanned, p, ks is None, keep_groups) for p in problems]
         solved.append(Solved(scanned, pieces, solutions))

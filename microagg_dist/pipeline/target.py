@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
+from microagg_dist.errors import InputError
 from microagg_dist.pipeline.solve import Job, Solved
 from microagg_dist.pipeline.stages.trace import released_tape
 from microagg_dist.pipeline.stages.write import Released, Target
@@ -18,6 +19,12 @@ from microagg_dist.storage.stores.store import Store
 def target_of(
     job: Job, settings: Settings, listing: Listing, staging: Store, dropped: Sequence[str]
 ) -> Target:
+    for name in settings.partition_by:
+        if name in dropped:
+            raise InputError(
+                f"--partition-by {name!r} names a pandas index that repeats a protected column, so "
+                "the folders' names would be original values. Partition by another column."
+            )
     salt = job.runner.remember("salt", secrets.token_hex(16), str)
     record = ReleaseRecord(
         salt=salt,

@@ -93,6 +93,20 @@ def test_any_one_damaged_scratch_file_is_made_again(source, out, tmp_path, expec
         shutil.rmtree(out)
 
 
+@pytest.mark.parametrize("lost", [None, "retired/*", "receipts/*-scan.0", "g0-routes.0"])
+@pytest.mark.parametrize("stage, done", [("split", 5), ("sort", 5), ("trace", 10)])
+def test_a_job_resumes_between_waves_that_deleted_scratch(
+    source, out, tmp_path, expected, stage, done, lost
+):
+    settings = {"chunk_rows": 60, "workers": 1, "work_dir": tmp_path / "work"}
+    interrupt(stage, source, out, done, **settings)
+    assert not list(tmp_path.rglob("g0-records.0"))
+    if lost:
+        min(tmp_path.rglob(lost)).unlink()
+    assert run(source, out, **JOB | settings).reused_tasks > (0 if lost else done)
+    assert values(out) == expected
+
+
 def test_a_damaged_staged_file_is_never_published(source, out, expected):
     def spoil():
         [path] = out.parent.rglob("part-0.parquet")

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from releases import files_of, save, stored
 
-from microagg_dist import RunError, run
+from microagg_dist import InputError, RunError, run
 from microagg_dist.pipeline.runner import Runner
 from microagg_dist.storage.values.codec import Codec
 
@@ -84,6 +84,35 @@ def test_an_index_that_repeats_the_column_in_one_file_only_is_left_out(tmp_path,
     pd.DataFrame({"income": INCOMES}, index=INCOMES).to_parquet(source.with_name("b.parquet"))
     release_of(tmp_path)
     assert stored(tmp_path / "out").column_names == ["income"]
+
+
+TIMES = pd.Series(pd.date_range("2020-01-01", periods=20, freq="D", tz="UTC", unit="ns"))
+
+
+@pytest.mark.parametrize(
+    "income, copy",
+    [
+        (TIMES, TIMES.dt.tz_convert("Europe/Oslo")),
+        (TIMES, TIMES.dt.as_unit("ms")),
+        (TIMES.dt.date, TIMES),
+        (TIMES - TIMES[0], (TIMES - TIMES[0]).dt.as_unit("ms")),
+        (pd.Series(INCOMES[1:]), pd.Series(INCOMES[1:]).astype(str)),
+    ],
+    ids=["zone", "unit", "date", "duration", "text"],
+)
+def test_a_copy_in_another_zone_or_unit_or_as_text_is_recognised(tmp_path, source, income, copy):
+    frame = pd.DataFrame({"income": income, "copy": copy, "other": copy[::-1].array, "name": "a"})
+    frame.set_axis(pd.Index(copy)).to_parquet(source)
+    index, column = release_of(tmp_path).warnings
+    assert "pandas index" in index and "--drop copy" in column
+    assert stored(tmp_path / "out").column_names == ["income", "copy", "other", "name"]
+
+
+def test_an_index_that_repeats_the_column_cannot_name_the_folders(tmp_path, source):
+    pd.DataFrame({"income": INCOMES, "copy": INCOMES}).set_index("copy").to_parquet(source)
+    with pytest.raises(InputError, match="repeats a protected column"):
+        run(source, tmp_path / "out", columns=["income"], partition_by=["copy"])
+    assert not (tmp_path / "out").exists()
 
 
 def test_a_range_index_of_originals_is_left_out(tmp_path, source):

@@ -227,3 +227,42 @@ def test_the_axes_reproduce_the_reference_losses(tmp_path, shared_data, name, lo
         for k, loss in zip((3, 5, 10), expected, strict=True):
             summary = run(source, tmp_path / f"{joint}{k}", columns=columns, k=k, joint=joint)
             assert 100 * summary.joint_information_loss == pytest.approx(loss, abs=0.01)
+
+
+def test_settings_can_be_numpy_scalars_and_arrays(tmp_path):
+    source = save(tmp_path / "in.parquet", x=[0, 1, 2, 6], region=["a"] * 4)
+    settings = {"columns": np.array(["x"]), "by": np.array(["region"]), "drop": np.str_("region")}
+    run(source, tmp_path / "out", **settings, k=np.int8(3), keep=np.array(0), keep_type=np.True_)
+    assert stored(tmp_path / "out").to_pydict() == {"x": [0, 3, 3, 3]}
+
+
+@pytest.mark.parametrize(
+    "kind, ticks, keep",
+    [
+        (pa.timestamp("ns"), 1001, np.datetime64(1001, "ns")),
+        (pa.date32(), 31, np.datetime64("1970-02")),
+        (pa.duration("ms"), 60_000, np.timedelta64(1, "m")),
+        (pa.duration("ns"), 1001, np.timedelta64(1001, "ns")),
+        (pa.duration("ns"), -1001, pd.Timedelta(-1001)),
+    ],
+    ids=str,
+)
+def test_a_numpy_or_pandas_time_is_kept_to_the_nanosecond(tmp_path, kind, ticks, keep):
+    source = save(tmp_path / "in.parquet", x=pa.array([ticks, 1, 2, 6], kind))
+    run(source, tmp_path / "out", columns=["x"], keep=keep)
+    assert stored(tmp_path / "out")["x"].chunk(0) == pa.array([ticks, 3, 3, 3], kind)
+
+
+def test_weights_too_far_apart_to_compute_with_are_refused(tmp_path):
+    weights = [1e-200] * 12 + [1e150] * 12
+    source = save(tmp_path / "in.parquet", 12, x=[None, *range(23)], w=weights)
+    with pytest.raises(InputError, match="powers of ten"):
+        run(source, tmp_path / "out", columns=["x"], weight="w", chunk_rows=12)
+
+
+@pytest.mark.parametrize("joint", ["zsum", "pca"])
+def test_an_input_without_rows_is_released_with_a_joint_method(tmp_path, joint):
+    nothing = pa.array([], pa.float64())
+    source = save(tmp_path / "in.parquet", x=nothing, y=nothing, region=nothing)
+    assert run(source, tmp_path / "out", columns=["x", "y"], by=["region"], joint=joint).rows == 0
+    assert stored(tmp_path / "out").shape == (0, 3)

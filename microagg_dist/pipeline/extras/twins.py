@@ -1,7 +1,7 @@
 """Finds columns that repeat a protected one, and would publish its originals."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +9,9 @@ import pyarrow as pa
 
 from microagg_dist.pipeline.feed import Slice
 from microagg_dist.pipeline.runner import Runner
-from microagg_dist.storage.values.arrays import plain_type
-from microagg_dist.storage.values.codec import Codec, is_number, is_time
+from microagg_dist.storage.values.arrays import plain, plain_type, validity
+from microagg_dist.storage.values.codec import Codec, Floats, is_number, is_time
+from microagg_dist.storage.values.selection import tick_nanoseconds
 from microagg_dist.storage.work import Work
 
 Pair = tuple[str, str]  # another column, and a protected one
@@ -80,9 +81,15 @@ def _repeats(matches: list[_Match], in_any_file: bool) -> bool:
 
 
 def _comparable(one: pa.DataType, other: pa.DataType) -> bool:
-    return (is_number(one) and is_number(other)) or (
-        is_time(one) and plain_type(one) == plain_type(other)
-    )
+    """Whether a column of the type `one` can repeat a protected one of the type `other`."""
+    if is_number(other):
+        return is_number(one) or _is_text(one)
+    durations = [pa.types.is_duration(plain_type(kind)) for kind in (one, other)]
+    return is_time(one) and is_time(other) and durations[0] == durations[1]
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return plain_type(kind) in (pa.string(), pa.large_string(), pa.string_view())
 
 
 def _compare(work: Work, part: Slice, pairs: list[Pair], first_batch_only: bool) -> list[_Match]:
@@ -105,10 +112,32 @@ def _compare(work: Work, part: Slice, pairs: list[Pair], first_batch_only: bool)
 
 
 def _agreeing(batch: pa.RecordBatch, *names: str) -> int | None:
-    codecs = [Codec(name, batch[name].type) for name in names]
-    one, other = (codec.floats(batch[codec.name]) / codec.units for codec in codecs)
-    if any(codec.type == pa.float32() for codec in codecs):
+    arrays = [plain(batch[name]) for name in names]
+    if _is_text(arrays[0].type):
+        try:
+            arrays[0] = arrays[0].cast(pa.large_string()).cast(pa.float64())
+        except pa.ArrowInvalid:
+            return None
+    if is_time(arrays[0].type):
+        one, other = _in_coarser_ticks(arrays)
+    else:
+        one, other = map(_numbers, arrays)
+    if any(array.type == pa.float32() for array in arrays):
         with np.errstate(over="ignore"):
             one, other = one.astype(np.float32), other.astype(np.float32)
     equal = one == other
     return int(equal.sum()) if (equal | np.isnan(one) | np.isnan(other)).all() else None
+
+
+def _numbers(array: pa.Array) -> Floats:
+    codec = Codec("", array.type)
+    return codec.floats(array) / codec.units
+
+
+def _in_coarser_ticks(times: list[pa.Array]) -> Iterator[Floats]:
+    """Whatever their units and zones. A time between two such ticks equals none of them."""
+    coarser = max(tick_nanoseconds(array.type) for array in times)
+    for array in times:
+        ticks = Codec("", array.type).exact(array).astype(np.int64)
+        whole, rest = np.divmod(ticks, coarser // tick_nanoseconds(array.type))
+        yield np.where(validity(array), np.where(rest, np.inf, whole), np.nan)

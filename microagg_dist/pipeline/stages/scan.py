@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from microagg_dist.pipeline.feed import Slice
-from microagg_dist.pipeline.grouping import Decoded, Grouping
+from microagg_dist.pipeline.grouping import NO_WEIGHTS, Decoded, Grouping, WeightRange
 from microagg_dist.pipeline.runner import Runner
 from microagg_dist.pipeline.tape import Tape
 from microagg_dist.solver.hashing import sample_rows
@@ -19,7 +19,7 @@ class Survey(NamedTuple):
     """Of one batch, one slice or the whole input."""
 
     extent: Extent  # blurred once it leaves its task: the extremes are original values
-    largest_weight: float
+    weights: WeightRange
     joining: int  # rows that join a group
     kept: list[int]
     loses_digits: list[bool]
@@ -33,7 +33,7 @@ class Survey(NamedTuple):
                 list(map(max, one.highs, two.highs)),
                 list(map(max, one.gaps, two.gaps)),
             ),
-            max(self.largest_weight, other.largest_weight),
+            (min(self.weights[0], other.weights[0]), max(self.weights[1], other.weights[1])),
             self.joining + other.joining,
             [mine + theirs for mine, theirs in zip(self.kept, other.kept, strict=True)],
             list(map(max, self.loses_digits, other.loses_digits)),
@@ -77,7 +77,7 @@ def _scan_slice(
 ) -> Survey:
     columns = len(grouping.rules)
     nothing = Extent([np.inf] * columns, [-np.inf] * columns, [False] * columns)
-    total = Survey(nothing, 0.0, 0, [0] * len(grouping.rule.keep), [False] * columns, 0)
+    total = Survey(nothing, NO_WEIGHTS, 0, [0] * len(grouping.rule.keep), [False] * columns, 0)
     samples = []
     buffer = np.empty((max(np.diff(part.chunk_bounds), default=0), grouping.record_words))
     for name, (start, batches) in zip(records, part.chunked(grouping.inputs), strict=True):
@@ -98,10 +98,10 @@ def _scan_slice(
 
 
 def _survey(grouping: Grouping, batch: pa.RecordBatch, decoded: Decoded, file: str) -> Survey:
-    extent, weight = grouping.check(decoded, f" in {file}")
+    extent, weights = grouping.check(decoded, f" in {file}")
     return Survey(
         extent,
-        weight,
+        weights,
         int(np.count_nonzero(decoded.joins())) if all(extent.gaps) else batch.num_rows,
         [int(np.count_nonzero(rows)) for rows in decoded.kept],
         [codec.loses_digits(batch[codec.name]) for codec in grouping.codecs],

@@ -69,6 +69,11 @@ class Selection:
         return exact.astype(np.float64, copy=False) if self._is_float else exact
 
 
+def tick_nanoseconds(kind: pa.DataType) -> int:
+    """The unit that a date, timestamp or duration is stored in."""
+    return _NANOSECONDS[getattr(kind, "unit", "d" if pa.types.is_date32(kind) else "ms")]
+
+
 def _stored_number(text: str, kind: pa.DataType) -> Fraction | float:
     if pa.types.is_floating(kind):
         number = float(text)
@@ -79,7 +84,7 @@ def _stored_number(text: str, kind: pa.DataType) -> Fraction | float:
         return Fraction(text) * Fraction(10) ** int(kind.scale)
     if pa.types.is_integer(kind):
         return Fraction(text)
-    tick = _NANOSECONDS[getattr(kind, "unit", "d" if pa.types.is_date32(kind) else "ms")]
+    tick = tick_nanoseconds(kind)
     if pa.types.is_duration(kind):
         match = re.fullmatch(r"(-?[\d.]+) ?(ns|us|ms|s|min|h|d)|0", text)
         if not match:
