@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 
+import pyarrow as pa
+
 from microagg_dist.pipeline.feed import Slice
 from microagg_dist.pipeline.grouping import Grouping
-from microagg_dist.pipeline.plan import Demand, Plan
+from microagg_dist.pipeline.plan import SLICE_BYTES, Demand, Plan
 from microagg_dist.solver import path
 from microagg_dist.solver.sweep import backpointer_type
-from microagg_dist.storage.source.table import Source
+from microagg_dist.storage.source.table import Source, SourceFile
 
 _RANGE_SLACK = 1.15  # ranges come from a sample
 
@@ -22,8 +24,25 @@ def demand_of(source: Source, groupings: Sequence[Grouping], ks: Sequence[int]) 
     )
     least_chunk = 4 * min(max(ks), max(source.rows, 1))
     return Demand(
-        source.rows, row_bytes, task_bytes, least_chunk, source.reader.least_budget, len(groupings)
+        source.rows,
+        row_bytes,
+        task_bytes,
+        least_chunk,
+        source.reader.least_budget,
+        len(groupings),
+        file_bytes=max(map(_largest_piece, source.files)),
+        file_columns=sum(map(_leaves, source.reader.schema.types)),
     )
+
+
+def _largest_piece(file: SourceFile) -> int:
+    """The most that one slice takes of the file, which is never less than a row group."""
+    group_bytes = max(file.group_rows, default=0) * file.row_bytes
+    return max(min(file.rows * file.row_bytes, SLICE_BYTES), group_bytes)
+
+
+def _leaves(kind: pa.DataType) -> int:
+    return sum(_leaves(kind.field(index).type) for index in range(kind.num_fields)) or 1
 
 
 def _row_bytes(grouping: Grouping) -> int:

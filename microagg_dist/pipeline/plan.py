@@ -21,8 +21,9 @@ _CACHED_CHUNK = 1 << 21  # above this, sorting leaves the processor's cache
 _LOCAL_PIECE, _REMOTE_PIECE = 1 << 13, 1 << 18  # rows that make one read worth its overhead
 _WAVE_TASKS, _MOST_WAVES = 3, 8  # per thread, so that few threads wait at a wave's end
 _PIECE_BYTES = 24
-_SLICE_BYTES = 512 * MB
+SLICE_BYTES = 512 * MB
 _SLICE_FILES = 256
+_FOOTER_BYTES = 1900  # per column and row group, as a writer closes its file
 
 
 class Demand(NamedTuple):
@@ -34,6 +35,8 @@ class Demand(NamedTuple):
     least_chunk: int = 1
     least_io: int = 0
     groupings: int = 1
+    file_bytes: int = 0  # the largest file to be written, decoded
+    file_columns: int = 0
 
 
 class Machine(NamedTuple):
@@ -66,7 +69,9 @@ class Plan(NamedTuple):
 def make_plan(demand: Demand, machine: Machine, chunk_rows: int | None = None) -> Plan:
     """Raises InputError, with the least budget that would do, if the job cannot fit."""
     rows = max(demand.rows, 1)
-    least_io = max(demand.least_io, _LEAST_IO)
+    # Smaller row groups than these would add more to a file's footer than they save.
+    balanced_io = math.isqrt(demand.file_bytes * demand.file_columns * _FOOTER_BYTES // _IO_COPIES)
+    least_io = max(demand.least_io, _LEAST_IO, balanced_io)
     if chunk_rows is not None:
         sizes = [min(max(chunk_rows, demand.least_chunk), max(rows, demand.least_chunk))]
         if sizes[0] > MAX_CHUNK_ROWS:
@@ -107,6 +112,7 @@ def _estimate(demand: Demand, machine: Machine, size: int, threads: int, io_byte
     chunks = math.ceil(demand.rows / size)
     sample = min(demand.rows, chunks * min(size, 2 * SAMPLE_PER_RANGE))
     thread = size * demand.row_bytes + demand.task_bytes + _IO_COPIES * io_bytes
+    thread += demand.file_bytes // io_bytes * demand.file_columns * _FOOTER_BYTES
     shared = BASE_BYTES + chunks * chunks * _PIECE_BYTES * demand.groupings
     shared += max(sample - size, 0) * demand.row_bytes
     if machine.remote_store:
@@ -135,7 +141,7 @@ def plan_slices(
     for file, groups in enumerate(group_rows):
         first = 0
         for group, count in enumerate(groups):
-            full = rows + count > chunk_rows or size + count * row_bytes[file] > _SLICE_BYTES
+            full = rows + count > chunk_rows or size + count * row_bytes[file] > SLICE_BYTES
             if rows and count and (full or len(slices[-1]) >= _SLICE_FILES):
                 if group > first:
                     slices[-1].append(Span(file, first, group))

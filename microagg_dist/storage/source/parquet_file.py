@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
-from pyarrow._parquet import ParquetReader  # pyarrow.parquet would load every cloud file system
+from pyarrow._parquet import ParquetReader, ParquetSchema  # pyarrow.parquet loads cloud clients
 
 from microagg_dist.errors import InputError, MicroaggError
 from microagg_dist.storage.source.ranges import LEAST_BUFFER_BYTES, RangeFile, SizedFile
@@ -35,7 +35,8 @@ class ParquetFile:
 
     @cached_property
     def leaf_schemas(self) -> list[Any]:
-        schema = self.metadata.schema
+        # `metadata.schema` makes a cycle, which keeps the whole footer until the collector runs.
+        schema = ParquetSchema(self.metadata)
         return [schema.column(leaf) for leaf in range(self.metadata.num_columns)]
 
     def reader(self, buffer_bytes: int = 0, **options: Any) -> Any:
