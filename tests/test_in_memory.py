@@ -125,6 +125,7 @@ def test_integers_beyond_float64_are_warned_of():
         ({"values": [1, 2, 1e200]}, "too large to square"),
         ({"values": ["a", "b", "c"]}, "string"),
         ({"values": [1, "secret", 3]}, "all of one type"),
+        ({"values": pd.Series(pd.period_range("2026-01", periods=3, freq="M"))}, "periods"),
         ({"values": 5}, "list or an array"),
         ({"k": 0}, "k is wrong"),
         ({"k": 2.5}, "k is wrong"),

@@ -20,7 +20,8 @@ def demand_of(source: Source, groupings: Sequence[Grouping], ks: Sequence[int]) 
     writing = sum(8 * len(grouping.rules) + 2 for grouping in groupings)
     row_bytes = max(writing, *(math.ceil(_row_bytes(g) * _RANGE_SLACK) for g in groupings))
     task_bytes = max(
-        _task_bytes(g, min(k, source.rows), row_bytes) for g, k in zip(groupings, ks, strict=True)
+        _task_bytes(g, min(k, max(source.rows, 1)), row_bytes)
+        for g, k in zip(groupings, ks, strict=True)
     )
     least_chunk = 4 * min(max(ks), max(source.rows, 1))
     return Demand(

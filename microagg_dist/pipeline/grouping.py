@@ -47,6 +47,8 @@ class Grouping:
     ) -> None:
         self.key = key  # names its files in the work folder
         self.rules, self.rule, self.joint = tuple(rules), rules[0], joint
+        for rule in rules:
+            _refuse_periods(schema.field(rule.name))
         self.codecs = [
             Codec(rule.name, schema.field(rule.name).type, rule.decimals, rule.keep_type)
             for rule in rules
@@ -197,6 +199,13 @@ def magnitudes(extent: Extent) -> list[float]:
 
 def loss_scales(extent: Extent) -> list[float]:
     return [scale_to(magnitude, 400) for magnitude in magnitudes(extent)]
+
+
+def _refuse_periods(field: pa.Field) -> None:
+    """They are stored as integers, whose means would mean nothing to a reader."""
+    marked = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace")
+    if getattr(field.type, "extension_name", marked) == "pandas.period":
+        raise InputError(f"Column {field.name!r} holds pandas periods. Convert it to timestamps.")
 
 
 def _weight_codec(name: str, schema: pa.Schema) -> Codec:

@@ -20,6 +20,7 @@ _SMALL_INPUT = 1 << 18  # below this, more tasks cost more than a second thread 
 _CACHED_CHUNK = 1 << 21  # above this, sorting leaves the processor's cache
 _LOCAL_PIECE, _REMOTE_PIECE = 1 << 13, 1 << 18  # rows that make one read worth its overhead
 _WAVE_TASKS, _MOST_WAVES = 3, 8  # per thread, so that few threads wait at a wave's end
+_CRUMB_RATIO = 8
 _PIECE_BYTES = 24
 SLICE_BYTES = 512 * MB
 _SLICE_FILES = 256
@@ -101,7 +102,9 @@ def _chunk_sizes(demand: Demand, machine: Machine) -> list[int]:
     piece = _REMOTE_PIECE if machine.remote_work else _LOCAL_PIECE
     size = min(max(_CACHED_CHUNK, math.isqrt(rows * piece)), MAX_CHUNK_ROWS)
     busy = 2 * machine.threads * machine.processes
-    size = min(size, max(math.ceil(rows / busy), _SMALL_INPUT), rows)
+    # More threads get smaller chunks, but idle threads are better than crumbs for pieces.
+    smallest = max(_SMALL_INPUT, math.isqrt(rows * piece // _CRUMB_RATIO))
+    size = min(size, max(math.ceil(rows / busy), smallest), rows)
     sizes = [max(size, demand.least_chunk)]
     while sizes[-1] * 7 // 8 >= max(_LEAST_CHUNK, demand.least_chunk):
         sizes.append(sizes[-1] * 7 // 8)

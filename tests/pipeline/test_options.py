@@ -260,7 +260,7 @@ def test_weights_too_far_apart_to_compute_with_are_refused(tmp_path):
         run(source, tmp_path / "out", columns=["x"], weight="w", chunk_rows=12)
 
 
-@pytest.mark.parametrize("joint", ["zsum", "pca"])
+@pytest.mark.parametrize("joint", ["zsum", "pca", "path"])
 def test_an_input_without_rows_is_released_with_a_joint_method(tmp_path, joint):
     nothing = pa.array([], pa.float64())
     source = save(tmp_path / "in.parquet", x=nothing, y=nothing, region=nothing)

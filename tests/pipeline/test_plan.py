@@ -33,6 +33,8 @@ def test_pieces_on_an_object_store_grow_in_step_with_the_rows():
     machine = Machine(16_000 * MB, 4, True, processes=25, remote_store=True, remote_work=True)
     chunks = math.ceil(10**10 / make_plan(Demand(10**10, 60), machine).chunk_rows)
     assert chunks**2 < 10**10 / 100_000
+    vast = make_plan(Demand(10**10, 60), machine._replace(processes=2500))
+    assert math.ceil(10**10 / vast.chunk_rows) ** 2 < 10**10 / 30_000
 
 
 def test_slices_hold_every_row_group_once_and_in_order():
