@@ -44,7 +44,6 @@ class Work:
     def __init__(self, store: Store) -> None:
         self.store = store
         self.written: list[Written] = []
-        self._loaded: dict[str, NDArray[Any]] = {}
 
     def put(self, name: str, array: NDArray[Any]) -> None:
         data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
@@ -69,11 +68,6 @@ class Work:
     def load(self, name: str, dtype: DTypeLike) -> NDArray[Any]:
         """A whole, small array."""
         return np.frombuffer(self.store.read(name), dtype).copy()
-
-    def load_once(self, name: str, dtype: DTypeLike) -> NDArray[Any]:
-        if name not in self._loaded:
-            self._loaded[name] = self.load(name, dtype)
-        return self._loaded[name]
 
     def gather(self, pieces: Sequence[Piece], dtype: DTypeLike, *shape: int) -> NDArray[Any]:
         """The pieces, one after another. `shape` is that of one row."""
