@@ -136,7 +136,7 @@ class Grouping:
         weight = largest if self._weight else None
         if self.joint:
             return joint_cost(len(self.rules), weight)
-        return cost_of(self.rule.statistic, magnitudes(extent)[0], weight)
+        return cost_of(self.rule.statistic, extent.magnitudes()[0], weight)
 
     def refuse_small_strata(self, count: int, k: int) -> None:
         """Raise InputError if there are any, unless they are to be suppressed."""
@@ -193,12 +193,8 @@ def stratum_names(batch: pa.RecordBatch, by: Sequence[str]) -> Words:
     return names
 
 
-def magnitudes(extent: Extent) -> list[float]:
-    return [max(-low, high, 0.0) for low, high in zip(extent.lows, extent.highs, strict=True)]
-
-
 def loss_scales(extent: Extent) -> list[float]:
-    return [scale_to(magnitude, 400) for magnitude in magnitudes(extent)]
+    return [scale_to(magnitude, 400) for magnitude in extent.magnitudes()]
 
 
 def _refuse_periods(field: pa.Field) -> None:

@@ -25,10 +25,14 @@ class Extent(NamedTuple):
     highs: list[float]
     gaps: list[bool]
 
+    def magnitudes(self) -> list[float]:
+        return [max(-low, high, 0.0) for low, high in zip(self.lows, self.highs, strict=True)]
+
     def blurred(self) -> "Extent":
         """Only the binary exponent of each column's magnitude, which is all that scaling needs."""
-        sizes = (max(-low, high, 0.0) for low, high in zip(self.lows, self.highs, strict=True))
-        highs = [math.ldexp(0.5, math.frexp(size)[1]) if size else 0.0 for size in sizes]
+        highs = [
+            math.ldexp(0.5, math.frexp(size)[1]) if size else 0.0 for size in self.magnitudes()
+        ]
         return Extent([-high for high in highs], highs, self.gaps)
 
     def frame(self) -> tuple[Floats, Floats]:

@@ -9,7 +9,8 @@ import pyarrow as pa
 from pyarrow._parquet import ParquetReader, ParquetSchema  # pyarrow.parquet loads cloud clients
 
 from microagg_dist.errors import InputError, MicroaggError
-from microagg_dist.storage.source.ranges import LEAST_BUFFER_BYTES, RangeFile, SizedFile
+from microagg_dist.storage.source.ranges import LEAST_BUFFER_BYTES, RangeFile
+from microagg_dist.storage.stores.range_reader import SizedFile
 from microagg_dist.storage.stores.store import Store
 
 MAX_FOOTER_BYTES = 512 << 20

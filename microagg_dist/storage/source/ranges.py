@@ -1,13 +1,12 @@
 """The file object through which Arrow reads Parquet: few requests, and buffers that stay small."""
 
-import io
-import os
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from microagg_dist.errors import MicroaggError
 from microagg_dist.storage.stores.local import disk_errors
+from microagg_dist.storage.stores.range_reader import SizedFile
 from microagg_dist.storage.stores.store import Store
 
 Span = tuple[int, int]
@@ -15,23 +14,6 @@ Span = tuple[int, int]
 LEAST_BUFFER_BYTES = 64 << 10  # well above a peek, which is what tells the two apart
 _PEEK_BYTES = 16 << 10
 _GAP_BYTES = 1 << 20  # fetching this much in vain is cheaper than another request
-
-
-class SizedFile(io.RawIOBase):
-    """A read-only file of known size."""
-
-    def __init__(self, size: int) -> None:
-        self.size, self.position = size, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self.position = offset + (0, self.position, self.size)[whence]
-        return self.position
 
 
 class RangeFile(SizedFile):

@@ -7,11 +7,11 @@ from typing import Any
 from microagg_dist.storage.stores.store import Store
 
 
-class RangeReader(io.RawIOBase):
-    """A file whose every read is one retried request for just those bytes."""
+class SizedFile(io.RawIOBase):
+    """A read-only file of known size."""
 
-    def __init__(self, store: Store, name: str, size: int) -> None:
-        self._store, self._name, self._size, self._position = store, name, size, 0
+    def __init__(self, size: int) -> None:
+        self.size, self.position = size, 0
 
     def readable(self) -> bool:
         return True
@@ -20,14 +20,22 @@ class RangeReader(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
-        return self._position
+        self.position = offset + (0, self.position, self.size)[whence]
+        return self.position
+
+
+class RangeReader(SizedFile):
+    """A file whose every read is one retried request for just those bytes."""
+
+    def __init__(self, store: Store, name: str, size: int) -> None:
+        super().__init__(size)
+        self._store, self._name = store, name
 
     def readall(self) -> bytes:
-        return self.read(max(self._size - self._position, 0)) or b""
+        return self.read(max(self.size - self.position, 0)) or b""
 
     def readinto(self, buffer: Any) -> int:
-        target = memoryview(buffer).cast("B")[: max(self._size - self._position, 0)]
-        self._store.read_into(self._name, self._position, target)
-        self._position += target.nbytes
+        target = memoryview(buffer).cast("B")[: max(self.size - self.position, 0)]
+        self._store.read_into(self._name, self.position, target)
+        self.position += target.nbytes
         return target.nbytes
