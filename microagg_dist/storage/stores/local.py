@@ -20,6 +20,9 @@ from microagg_dist.storage.stores.store import (
 
 UNFINISHED = ".unfinished"
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# Linux caches a larger write in huge pages. A virtual machine hands free ones back to its host,
+# and getting them again makes the write up to ten times as slow.
+_WRITE_BYTES = 512 << 10
 
 
 @contextmanager
@@ -114,7 +117,8 @@ class LocalStore(Store):
             with disk_errors("write", self.path(name)), open(self.path(name), "wb"):
                 return
         with self.writing(name) as path, open(path, "wb") as file:
-            file.write(data)
+            for start in range(0, len(data), _WRITE_BYTES):
+                file.write(data[start : start + _WRITE_BYTES])
 
     @contextmanager
     def writing(self, name: str) -> Iterator[str]:
