@@ -1,5 +1,6 @@
 """Runs commands in turn as whole processes, and measures their time, memory and scratch space."""
 
+import compileall
 import json
 import os
 import shutil
@@ -62,6 +63,8 @@ class Bench:
 
     def warm(self, *commands: Command) -> None:
         """Run these unmeasured, so that compiled code is in its cache."""
+        # As an installer does. An editable install has no bytecode where Python may not write it.
+        compileall.compile_dir(_HERE.parents[1] / "microagg_dist", quiet=2)
         for command in commands:
             self._once(command, True)
 

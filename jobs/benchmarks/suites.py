@@ -37,7 +37,9 @@ def _estimates(name: str, run: Measured) -> Iterator[Figure]:
 
 def headline(bench: Bench) -> Iterator[Figure]:
     table, small = bench.table("plain", 50 * M), bench.table("plain", 1000)
-    bench.warm(bench.job(small), bench.rival("in_memory", small, bench.output))
+    bench.warm(
+        bench.job(bench.table("plain", 4 * M)), bench.rival("in_memory", small, bench.output)
+    )
     job, copy, rival = bench.measure(
         {
             "microagg": bench.job(table),

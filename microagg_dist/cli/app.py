@@ -100,6 +100,8 @@ def main() -> NoReturn:
     gc.set_threshold(200_000, 5, 100)
     atexit.register(gc.freeze)
     _keep_freed_memory()
+    # A thread that has decoded a page should not wait long for one that is importing Numba.
+    sys.setswitchinterval(5e-5)
     # No stage uses BLAS, and its idle threads would spin on the cores that the tasks need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's stop is a Ctrl-C
@@ -123,8 +125,10 @@ def _keep_freed_memory() -> None:
     """Have glibc give a task's arrays to the next task, not back to the system to be zeroed."""
     trim_threshold, mmap_threshold = -1, -3
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(mmap_threshold, 16 << 20)
-        mallopt(trim_threshold, 64 << 20)
+        mallopt(mmap_threshold, 32 << 20)
+        mallopt(trim_threshold, 128 << 20)
+        # A virtual machine may have to get each huge page back from its host, which is slow.
+        os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
 
 
 def _fail(message: str, status: int) -> NoReturn:

@@ -157,7 +157,10 @@ class Grouping:
 
     def check(self, decoded: Decoded, where: str) -> tuple[Extent, WeightRange]:
         """The values' extent and the weights' range. Raises InputError for what cannot be used."""
-        lows = [float(np.fmin.reduce(values, initial=np.inf)) for values in decoded.values.T]
+        lows = [float(values.min(initial=np.inf)) for values in decoded.values.T]
+        gaps = list(map(math.isnan, lows))
+        if any(gaps):
+            lows = [float(np.fmin.reduce(values, initial=np.inf)) for values in decoded.values.T]
         highs = [float(np.fmax.reduce(values, initial=-np.inf)) for values in decoded.values.T]
         for name, low, high in zip(self.names, lows, highs, strict=True):
             if max(-low, high) > LARGEST_VALUE:
@@ -166,7 +169,7 @@ class Grouping:
                     f"Column {name!r}{where} holds an infinity, or a number too large to square. "
                     f"Replace it with null{', or leave it alone with --keep' * can_keep}."
                 )
-        extent = Extent(lows, highs, [bool(np.isnan(values).any()) for values in decoded.values.T])
+        extent = Extent(lows, highs, gaps)
         if decoded.weights is None:
             return extent, NO_WEIGHTS
         weights = decoded.weights[decoded.joins()] if any(extent.gaps) else decoded.weights

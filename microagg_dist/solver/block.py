@@ -7,11 +7,14 @@ far outlier would swallow those of the ordinary groups after it.
 import numpy as np
 
 from microagg_dist.solver.compiled import Floats, Ints, inline, unrolled
-from microagg_dist.solver.costs import group_cost
-from microagg_dist.solver.intrinsics import select
+from microagg_dist.solver.costs import SQUARES, group_cost
+from microagg_dist.solver.operations import select
 
 # Above any real cost, yet finite, so that sums of two floats never make a NaN.
 UNREACHABLE = 2.0**1000
+LARGEST_UNROLLED_K = 5  # at this k, the rows of a period still fit in `new_vectors`
+PERIOD = 8  # blocks after which the least cost is subtracted in any case
+_ALIKE = 2.0**30
 _SAME_SCALE = 1024.0
 _CLOSE = 2.0**-48
 
@@ -115,6 +118,12 @@ def slide(paths: Floats, k: int) -> None:
     for slot in range(2 * k - 1):
         source = np.uint64(slot + k)
         paths[0, np.uint64(slot)], paths[1, np.uint64(slot)] = paths[0, source], paths[1, source]
+
+
+@inline
+def are_alike(paths: Floats, table: Floats, k: int) -> bool:
+    """Whether the path's cost so far is small enough beside this block's to be carried along."""
+    return paths[0, 2 * k - 2] <= table[SQUARES, 3 * k - 2] * _ALIKE  # type: ignore[no-any-return]
 
 
 @unrolled

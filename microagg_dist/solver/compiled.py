@@ -1,6 +1,7 @@
 """How kernels are compiled: without the GIL, cached on disk, and with exact IEEE arithmetic.
 
 No kernel uses fast-math. The two-float sums depend on that, and so do equal bits on all machines.
+Numba is slow to import, so that waits for the first call of a kernel.
 """
 
 import functools
@@ -13,9 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
-from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -23,14 +22,26 @@ Ints = NDArray[np.int64]
 Words = NDArray[np.uint64]
 Array = NDArray[Any]
 
+WIDTH = 8  # the floats in a vector
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _lock = threading.Lock()
 
 
+class _Later:
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self.made = functools.cache(make)
+
+
+def later(make: Callable[[], Any]) -> Any:
+    """A global name's stand-in. Compiled code that uses the name gets what `make` returns."""
+    return _Later(make)
+
+
 def helper(function: _Function) -> _Function:
     """A function that only kernels call. It is compiled as a part of them."""
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(_Function, later(lambda: _jit(function, no_cpython_wrapper=True)))
 
 
 def inline(function: _Function) -> _Function:
@@ -38,13 +49,13 @@ def inline(function: _Function) -> _Function:
 
     It can index and slice arrays, but not make or return one.
     """
-    compile_ = numba.njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)
-    return cast(_Function, compile_(function))
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False}
+    return cast(_Function, later(lambda: _jit(function, **options)))
 
 
 def unrolled(function: _Function) -> _Function:
     """A helper that is pasted into its caller before optimising, so that its loops unroll."""
-    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
+    return cast(_Function, later(lambda: _jit(function, inline="always")))
 
 
 def kernel(function: _Function) -> _Function:
@@ -62,7 +73,7 @@ def kernel(function: _Function) -> _Function:
         if kinds not in variants:
             with _lock:
                 if kinds not in variants:
-                    variants[kinds] = _compile(cast(types.FunctionType, function), kinds)
+                    variants[kinds] = _compile(function, kinds)
         return variants[kinds](*arguments)
 
     return cast(_Function, call)
@@ -77,18 +88,28 @@ def _kind(value: Any) -> Any:
     return {"int64": "int", "float64": "float"}.get(type(value).__name__, type(value).__name__)
 
 
-def _compile(function: types.FunctionType, kinds: tuple[Any, ...]) -> Any:
-    variant = types.FunctionType(function.__code__, function.__globals__, function.__name__)
+def _compile(function: Callable[..., Any], kinds: tuple[Any, ...]) -> Any:
     digest = hashlib.sha256(repr(kinds).encode() + _source_digest()).hexdigest()[:12]
-    variant.__qualname__ = f"{function.__name__}_{digest}"
     try:
-        return _cached(numba.njit(cache=True, **_OPTIONS)(variant))
+        return _cached(_jit(function, f"_{digest}", cache=True))
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return numba.njit(**_OPTIONS)(variant)
+        return _jit(function)
+
+
+def _jit(function: Callable[..., Any], suffix: str = "", **options: Any) -> Any:
+    import numba
+
+    code, scope = function.__code__, function.__globals__
+    made = {name: scope[name].made() for name in code.co_names if type(scope.get(name)) is _Later}
+    copy = types.FunctionType(code, scope | made, function.__name__, function.__defaults__)
+    copy.__qualname__ = function.__name__ + suffix
+    return numba.njit(**_OPTIONS, **options)(copy)
 
 
 def _cached(dispatcher: Any) -> Any:
     """Adjust Numba's cache, for as long as it has the parts that are known here."""
+    from numba.core.runtime import rtsys
+
     cache: Any = getattr(dispatcher, "_cache", None)
     if not hasattr(cache, "_load_overload") or not hasattr(cache, "save_overload"):
         return dispatcher

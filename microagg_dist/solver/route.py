@@ -3,8 +3,11 @@
 import numpy as np
 
 from microagg_dist.solver.compiled import Array, Floats, Ints, Words, inline, kernel
-from microagg_dist.solver.intrinsics import select
+from microagg_dist.solver.operations import leading_zeros, prefetch, select
 from microagg_dist.solver.sort import ordered
+
+_MOST_CELLS = 1 << 14
+_AHEAD = 24  # rows. The processor cannot foresee the next ones among so many ranges
 
 
 def route_type(ranges: int) -> np.dtype[np.unsignedinteger]:
@@ -18,39 +21,66 @@ def find_routes(records: Floats, first_row: int, splitters: Floats) -> Array:
     whose key ends in NaN joins no group; its route is one past the last range.
     """
     routes = np.empty(len(records), route_type(len(splitters) + 1))
-    padded = np.full(1 << len(splitters).bit_length(), 2**64 - 1, np.uint64)
+    leading = np.full(2 << len(splitters).bit_length(), 2**64 - 1, np.uint64)
+    cells = np.empty(min(64 * len(leading), _MOST_CELLS), np.uint32)
     _find_routes(
-        records, records.view(np.uint64), first_row, splitters.view(np.uint64), padded, routes
+        records,
+        records.view(np.uint64),
+        first_row,
+        splitters.view(np.uint64),
+        leading,
+        cells,
+        routes,
     )
     return routes
 
 
 @kernel
 def _find_routes(
-    records: Floats, words: Words, first_row: int, splitters: Words, leading: Words, routes: Array
+    records: Floats,
+    words: Words,
+    first_row: int,
+    splitters: Words,
+    leading: Words,
+    cells: Array,
+    routes: Array,
 ) -> None:
     count, key_words = splitters.shape[0], splitters.shape[1] - 1
-    keys, near = np.empty(256, np.uint64), np.empty(256, np.uint64)
     for splitter in range(count):
         leading[splitter] = ordered(splitters[splitter, 0])
-    for start in range(0, len(words), len(near)):
-        rows = min(len(near), len(words) - start)
-        for row in range(rows):
-            keys[row], near[row] = ordered(words[np.uint64(start + row), 0]), 0
-        # A binary search for many rows in step, so that no load waits for the one before it.
-        step = np.uint64(len(leading) >> 1)
-        while step:
-            for row in range(rows):
-                below = leading[near[row] + step - np.uint64(1)] < keys[row]
-                near[row] += select(below, step, np.uint64(0))
-            step >>= np.uint64(1)
-        for row in range(rows):
-            at, route = np.uint64(start + row), int(np.int64(near[row]))
-            if leading[near[row]] == keys[row]:
-                route = _among_ties(
-                    words, start + row, float(first_row + start + row), splitters, route
-                )
-            routes[at] = select(np.isnan(records[at, key_words - 1]), count + 1, route)
+    least, most = leading[0], leading[max(count - 1, 0)]
+    shift, first_step = _fill_cells(cells, leading, count, most - least)
+    one = np.uint64(1)
+    for row in range(len(words)):
+        at = np.uint64(row)
+        key = ordered(words[at, 0])
+        near, step = np.uint64(cells[(min(max(key, least), most) - least) >> shift]), first_step
+        while step > one:
+            near += select(leading[near + step - one] < key, step, np.uint64(0))
+            step >>= one
+        near += np.uint64(leading[near] < key)
+        route = int(np.int64(near))
+        if leading[near] == key:
+            route = _among_ties(words, row, float(first_row + row), splitters, route)
+        routes[at] = select(np.isnan(records[at, key_words - 1]), count + 1, route)
+
+
+@inline
+def _fill_cells(
+    cells: Array, leading: Words, count: int, span: np.uint64
+) -> tuple[np.uint64, np.uint64]:
+    """Cut the span of the leading words into equal cells, and count the splitters before each.
+
+    Returns the shift that gives a word's cell, and the first step of a binary search within one.
+    """
+    shift = np.uint64(max(leading_zeros(np.uint64(len(cells))) + 1 - leading_zeros(span), 0))
+    before = fullest = 0
+    for cell in range(len(cells)):
+        cells[cell] = before
+        while before < count and (leading[before] - leading[0]) >> shift == np.uint64(cell):
+            before += 1
+        fullest = max(fullest, before - np.int64(cells[cell]))  # type: ignore[assignment]
+    return shift, np.uint64((1 << (64 - leading_zeros(np.uint64(fullest)))) >> 1)
 
 
 @inline
@@ -90,6 +120,7 @@ def _split(records: Floats, routes: Array, cursors: Ints, pieces: Floats) -> Non
         place = cursors[routes[row]]
         cursors[routes[row]] = place + 1
         _copy_row(records, row, pieces, place)
+        prefetch(pieces, place + _AHEAD)
 
 
 def unsplit(pieces: Floats, routes: Array, cursors: Ints) -> Floats:
@@ -106,6 +137,7 @@ def _unsplit(pieces: Floats, routes: Array, cursors: Ints, rows: Floats) -> None
             place = cursors[routes[row]]
             cursors[routes[row]] = place + 1
             _copy_row(pieces, place, rows, row)
+            prefetch(pieces, place + _AHEAD)
         else:
             for column in range(rows.shape[1]):
                 rows[row, column] = np.nan

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from microagg_dist.solver.compiled import Array, Floats, Ints, Words, inline, kernel
-from microagg_dist.solver.intrinsics import leading_zeros
+from microagg_dist.solver.operations import leading_zeros
 
 MAX_ROWS = 2**32 - 1
 _SIGN = np.uint64(1 << 63)
@@ -23,17 +23,22 @@ class Sorted(NamedTuple):
 
 
 def sort_records(records: Floats, key_words: int) -> Sorted:
-    count = len(records)
-    order, keys = np.arange(count, dtype=np.uint32), np.empty(count, np.uint64)
+    count, words = len(records), records.view(np.uint64)
+    order, keys = np.empty(count, np.uint32), np.empty(count, np.uint64)
+    if not count:
+        return Sorted(order, keys.view(np.float64), np.empty(0, np.int64))
     spare = np.empty_like(keys), np.empty_like(order)
-    scratch = np.empty(1 << (_CACHE_BITS + 1), np.uint32), np.empty(count // 8 + 2, np.uint32)
-    bounds = np.array([0, count] if count else [0])
-    for word in range(key_words):
-        _sort_runs(records.view(np.uint64), word, bounds, (keys, order), spare, scratch)
-        if word < key_words - 1:
-            differs = np.append(True, keys[1:] != keys[:-1])
-            differs[bounds[:-1]] = True
-            bounds = np.append(np.flatnonzero(differs[:count]), count)
+    counts = np.empty(1 << (_CACHE_BITS + 1), np.uint32)
+    scratch = counts, np.empty(count // 8 + 2, np.uint32)
+    buckets = _distribute_records(words, (keys, order), counts)
+    _sort_runs(np.append(0, counts[:buckets].astype(np.int64)), (keys, order), spare, scratch)
+    bounds = np.array([0, count])
+    for word in range(1, key_words):
+        differs = np.append(True, keys[1:] != keys[:-1])
+        differs[bounds[:-1]] = True
+        bounds = np.append(np.flatnonzero(differs), count)
+        _load_keys(words, word, order, keys)
+        _sort_runs(bounds, (keys, order), spare, scratch)
     _to_floats(keys)
     return Sorted(order, keys.view(np.float64), bounds[:-1])
 
@@ -67,19 +72,41 @@ def _to_floats(keys: Words) -> None:
 
 
 @kernel
+def _load_keys(words: Words, word: int, order: Array, keys: Words) -> None:
+    for row in range(len(keys)):
+        keys[row] = ordered(words[order[row], word])
+
+
+@kernel
+def _distribute_records(words: Words, pair: tuple[Words, Array], counts: Array) -> int:
+    """The first pass, straight from the records. Most later ones then stay in the cache."""
+    keys, order = pair
+    least = most = ordered(words[0, 0])
+    for row in range(len(words)):
+        key = ordered(words[row, 0])
+        least, most = min(least, key), max(most, key)
+    shift, buckets = _choose_digit(len(words), most - least, counts)
+    for row in range(len(words)):
+        counts[(ordered(words[row, 0]) - least) >> shift] += 1
+    _to_starts(counts, buckets)
+    for row in range(len(words)):
+        key = ordered(words[row, 0])
+        place = counts[(key - least) >> shift]
+        counts[(key - least) >> shift] = place + 1
+        keys[place], order[place] = key, row
+    return buckets
+
+
+@kernel
 def _sort_runs(
-    words: Words,
-    word: int,
     bounds: Ints,
     pair: tuple[Words, Array],
     spare: tuple[Words, Array],
     scratch: tuple[Array, Array],
 ) -> None:
-    """Sort each run by one word, from its highest differing bits down."""
+    """Sort each run by its keys, from their highest differing bits down."""
     keys, order = pair
     counts, stack = scratch
-    for row in range(len(keys)):
-        keys[row] = ordered(words[order[row], word])
     for run in range(len(bounds) - 1):
         stack[0], stack[1] = bounds[run], bounds[run + 1]
         depth = 2 if bounds[run + 1] - bounds[run] > _SMALL else 0
@@ -109,19 +136,10 @@ def _distribute(keys: Words, order: Array, spare: tuple[Words, Array], counts: A
         descents += key < keys[np.uint64(row - 1)]
     if descents == 0:
         return 0
-    bits = 64 - leading_zeros(np.uint64(len(keys)))
-    if bits > _CACHE_BITS + 1:
-        bits = min(max(bits - _CACHE_BITS + 1, 6), 10)
-    shift = np.uint64(max(64 - leading_zeros(most - least) - bits, 0))
-    buckets = np.int64((most - least) >> shift) + 1
-    for bucket in range(buckets):
-        counts[bucket] = 0
+    shift, buckets = _choose_digit(len(keys), most - least, counts)
     for row in range(len(keys)):
         counts[(keys[row] - least) >> shift] += 1
-    total = largest = 0
-    for bucket in range(buckets):
-        largest = max(largest, counts[bucket])
-        counts[bucket], total = total, total + counts[bucket]
+    largest = _to_starts(counts, buckets)
     spare_keys, spare_order = spare
     for row in range(len(keys)):
         digit = (keys[row] - least) >> shift
@@ -132,7 +150,30 @@ def _distribute(keys: Words, order: Array, spare: tuple[Words, Array], counts: A
         keys[row] = spare_keys[row]
     for row in range(len(keys)):
         order[row] = spare_order[row]
-    return int(buckets) if largest > _SMALL and shift else 0
+    return buckets if largest > _SMALL and shift else 0
+
+
+@inline
+def _choose_digit(rows: int, span: np.uint64, counts: Array) -> tuple[np.uint64, int]:
+    """The shift that gives a key's bucket, and the number of buckets. Clears their counts."""
+    bits = 64 - leading_zeros(np.uint64(rows))
+    if bits > _CACHE_BITS + 1:
+        bits = min(max(bits - _CACHE_BITS + 1, 6), 10)
+    shift = np.uint64(max(64 - leading_zeros(span) - bits, 0))
+    buckets = int(np.int64(span >> shift)) + 1
+    for bucket in range(buckets):
+        counts[bucket] = 0
+    return shift, buckets
+
+
+@inline
+def _to_starts(counts: Array, buckets: int) -> int:
+    """Turn the buckets' counts into their starts. Returns the largest count."""
+    total = largest = 0
+    for bucket in range(buckets):
+        largest = max(largest, counts[bucket])
+        counts[bucket], total = total, total + counts[bucket]
+    return largest
 
 
 @inline

@@ -5,9 +5,15 @@ with that row. Blocks of k rows are aligned to each stratum's first row, so wher
 cut changes no bit.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from microagg_dist.solver.abreast import sweep_abreast
 from microagg_dist.solver.block import (
+    LARGEST_UNROLLED_K,
+    PERIOD,
+    are_alike,
     choose,
     choose_among_many,
     choose_by_halves,
@@ -16,11 +22,10 @@ from microagg_dist.solver.block import (
     slide,
     subtract_least,
 )
-from microagg_dist.solver.compiled import Array, Floats, Ints, kernel, unrolled
+from microagg_dist.solver.compiled import WIDTH, Array, Floats, Ints, kernel, unrolled
 from microagg_dist.solver.costs import (
     JOINT,
     SQUARED,
-    SQUARES,
     Cost,
     fill_table,
     joint_cost,
@@ -28,8 +33,7 @@ from microagg_dist.solver.costs import (
 )
 from microagg_dist.solver.trace import cuts_before
 
-_LARGEST_UNROLLED_K = 5
-_ALIKE = 2.0**30
+LEAST_ROWS_ABREAST = 1 << 16
 
 
 def backpointer_type(k: int) -> np.dtype[np.unsignedinteger]:
@@ -70,16 +74,38 @@ def sweep(
     first. `bounds` are the borders of the strata, which may lie outside `rows`.
     """
     sizes = np.empty(stop - start, backpointer_type(k))
-    paths = np.zeros((2, 3 * k - 1))
-    paths[:, : 2 * k - 1] = window
-    bounds = bounds[np.searchsorted(bounds, start, "right") - 1 :]
-    scratch = paths, new_table(cost, k), np.zeros(3 * k - 1, np.int64)
+    scratch = np.zeros((2, 3 * k - 1)), new_table(cost, k), np.zeros(3 * k - 1, np.int64)
+    paths = scratch[0][:, : 2 * k - 1]
+    paths[:] = window
     # A tuple's length is part of its type, which makes it a constant to the compiler.
-    known_k = k if cost.kind == SQUARED and k <= _LARGEST_UNROLLED_K else 0
+    known_k = k if cost.kind == SQUARED and k <= LARGEST_UNROLLED_K else 0
     constants = (0,) * cost.kind, (0,) * known_k
-    _sweep(rows, bounds, start, stop, k, cost, constants, scratch, sizes)
-    window[:] = paths[:, : 2 * k - 1]
+
+    def alone(begin: int, end: int) -> None:
+        strata = bounds[np.searchsorted(bounds, begin, "right") - 1 :]
+        _sweep(rows, strata, begin, end, k, cost, constants, scratch, sizes[begin - start :])
+
+    done = start
+    for begin, end in _long_runs(bounds, start, stop, k) if known_k else ():
+        alone(done, begin)
+        sweep_abreast(rows, begin, sizes[begin - start : end - start], k, cost, paths, alone)
+        done = end
+    alone(done, stop)
+    window[:] = paths
     return sizes
+
+
+def _long_runs(bounds: Ints, start: int, stop: int, k: int) -> Iterator[tuple[int, int]]:
+    """The rows that are worth sweeping abreast. They hold neither end of their stratum."""
+    if stop - start < LEAST_ROWS_ABREAST:
+        return
+    period, ends = PERIOD * k, np.clip(bounds, start, stop)
+    for stratum in np.flatnonzero(np.diff(ends) >= LEAST_ROWS_ABREAST).tolist():
+        first = int(bounds[stratum])
+        begin = max(start + (first - start) % period, first + period)
+        length = (int(ends[stratum + 1]) - 1 - begin) // (WIDTH * period) * period
+        if length > 0:
+            yield begin, begin + WIDTH * length
 
 
 def optimal_cuts(rows: Floats, bounds: Ints, k: int, cost: Cost) -> Ints:
@@ -129,8 +155,7 @@ def _sweep(
                 slide(paths, k)
                 block += 1
                 # At a small k this is a third of the work, so it waits while all costs are alike.
-                alike = paths[0, 2 * k - 2] <= table[SQUARES, 3 * k - 2] * _ALIKE
-                if not (len(constants[1]) and alike and block & 7):
+                if not (len(constants[1]) and are_alike(paths, table, k) and block & (PERIOD - 1)):
                     subtract_least(paths, k)
         # Fewer than 2k rows are one group; in a small stratum, one that is below k.
         for row in range(begin, min(finish, first + 2 * k - 1)):
@@ -152,11 +177,11 @@ def _solve_block(
 ) -> None:
     paths, table, chosen = scratch
     fill_table(table, rows, anchor, low, high, k, kind, cost)
-    if kind >= JOINT or k <= _LARGEST_UNROLLED_K:  # a joint cost is not Monge
+    if kind >= JOINT or k <= LARGEST_UNROLLED_K:  # a joint cost is not Monge
         columns = cost.columns if kind >= JOINT else 1
         for step in range(k):
             target = 2 * k - 1 + step
-            if k <= _LARGEST_UNROLLED_K:
+            if k <= LARGEST_UNROLLED_K:
                 best = choose(paths, table, target, step, step + k - 1, kind, columns)
             else:
                 best = choose_among_many(paths, table, target, step, step + k - 1, kind, columns)

@@ -94,11 +94,11 @@ def test_any_one_damaged_scratch_file_is_made_again(source, out, tmp_path, expec
 
 
 @pytest.mark.parametrize("lost", [None, "retired/*", "receipts/*-scan.0", "g0-routes.0"])
-@pytest.mark.parametrize("stage, done", [("split", 5), ("sort", 5), ("trace", 10)])
+@pytest.mark.parametrize("stage, done", [("split", 9), ("sort", 9), ("trace", 20)])
 def test_a_job_resumes_between_waves_that_deleted_scratch(
     source, out, tmp_path, expected, stage, done, lost
 ):
-    settings = {"chunk_rows": 60, "workers": 1, "work_dir": tmp_path / "work"}
+    settings = {"chunk_rows": 30, "workers": 1, "work_dir": tmp_path / "work"}
     interrupt(stage, source, out, done, **settings)
     assert not list(tmp_path.rglob("g0-records.0"))
     if lost:

@@ -47,6 +47,18 @@ def test_a_route_counts_the_splitters_at_or_before_the_row(splitter_count, key_w
     assert np.array_equal(restored, records, equal_nan=True)
 
 
+@pytest.mark.parametrize("shape", oracles.SHAPES)
+@pytest.mark.parametrize("splitter_count", [1, 2, 23, 255, 256, 3000])
+def test_routes_hold_however_the_splitters_crowd(shape, splitter_count):
+    random = np.random.default_rng(splitter_count)
+    values = oracles.awkward_values(random, shape, 5000) + 0.0
+    order = np.argsort(values, kind="stable")
+    ranks = np.sort(random.choice(5000, splitter_count, replace=False))
+    splitters = np.column_stack([values[order[ranks]], order[ranks]])
+    routes = route.find_routes(values[:, None].copy(), 0, splitters)
+    assert np.array_equal(routes[order], np.searchsorted(ranks, np.arange(5000), "right"))
+
+
 def test_the_sample_does_not_depend_on_where_the_rows_are_cut():
     whole = hashing.sample_rows(0, 7000, 7)
     parts = [hashing.sample_rows(*span, 7) for span in ((0, 3), (3, 4001), (4001, 7000))]

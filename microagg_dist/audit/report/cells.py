@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from microagg_dist.solver.compiled import Floats, Ints, inline, kernel
-from microagg_dist.solver.intrinsics import select
+from microagg_dist.solver.operations import select
 
 BEFORE, AFTER = range(2)
 # A cell's support is the number of original values that its contents rest on.

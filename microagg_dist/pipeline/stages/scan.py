@@ -1,6 +1,7 @@
 """Stage 1: decode the input into records, check and count them, and take a sample."""
 
 import functools
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,11 @@ from microagg_dist.pipeline.grouping import NO_WEIGHTS, Decoded, Grouping, Weigh
 from microagg_dist.pipeline.runner import Runner
 from microagg_dist.pipeline.tape import Tape
 from microagg_dist.solver.hashing import sample_rows
+from microagg_dist.solver.sort import sort_records
 from microagg_dist.solver.standardise import Extent
 from microagg_dist.storage.work import Piece, Work
+
+_FIRST_TASK = threading.Lock()  # of this process; never released
 
 
 class Survey(NamedTuple):
@@ -75,6 +79,8 @@ def _extent_file(grouping: Grouping, index: int) -> str:
 def _scan_slice(
     work: Work, part: Slice, grouping: Grouping, records: list[str], stride: int
 ) -> Survey:
+    if _FIRST_TASK.acquire(blocking=False):
+        sort_records(np.zeros((1, 1)), 1)  # loads Numba now, while the other threads can decode
     columns = len(grouping.rules)
     nothing = Extent([np.inf] * columns, [-np.inf] * columns, [False] * columns)
     total = Survey(nothing, NO_WEIGHTS, 0, [0] * len(grouping.rule.keep), [False] * columns, 0)

@@ -129,12 +129,12 @@ def _repair_lane(
 
 
 def _marks(tape: Tape, chunk: int, k: int) -> list[int]:
-    """From the chunk's start to its end, at doubling distances."""
+    """From the chunk's start to its end, at growing distances."""
     start, stop = int(tape.bounds[chunk]), int(tape.bounds[chunk + 1])
     marks, distance = [start], max(_FIRST_MARK, 8 * k)
     while start + distance < stop:
         marks.append(start + distance)
-        distance *= 2
+        distance *= 4
     return [*marks, stop]
 
 

@@ -61,6 +61,8 @@ class PartWriter:
                     )
                     writer.write_table(table, row_group_size=max(table.num_rows, 1))
                     del table
+                    if self._store.is_local and rows < footer.part_rows:
+                        start_flushing(path)
             if rows != footer.part_rows:
                 raise RunError(f"{name} would have {rows} rows instead of {footer.part_rows}.")
             self.sizes[name] = os.path.getsize(path)
