@@ -20,6 +20,12 @@ class Failure(NamedTuple):
     arguments: tuple[Any, ...]
 
 
+class Waiting(NamedTuple):
+    """What a call returns when the rest of its work is to wait for the disk."""
+
+    rest: Callable[[], Any]
+
+
 class Task:
     """A call whose repr says nothing, for its arguments can hold credentials."""
 
@@ -30,6 +36,11 @@ class Task:
         return "<microagg task>"
 
     def __call__(self) -> Any:
+        result = self.start()
+        return Task(result.rest)() if isinstance(result, Waiting) else result
+
+    def start(self) -> Any:
+        """The result, a `Failure`, or a `Waiting` that another thread can finish."""
         try:
             return self._call()
         except Exception as error:

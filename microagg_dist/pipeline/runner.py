@@ -13,7 +13,7 @@ import msgspec
 
 from microagg_dist.errors import InputError
 from microagg_dist.pipeline.executor import Executor
-from microagg_dist.pipeline.guard import Failure, Task
+from microagg_dist.pipeline.guard import Failure, Task, Waiting
 from microagg_dist.storage.stores.store import Store
 from microagg_dist.storage.work import Work
 
@@ -178,12 +178,18 @@ class Runner:
 
 def _perform(
     store: Store, sign: bool, function: Callable[..., Any], receipt: str, arguments: Sequence[Any]
-) -> bytes:
+) -> bytes | Waiting:
     work = Work(store)
     result = msgspec.msgpack.encode(function(work, *arguments))
-    if sign:
-        work.sign(receipt, result)
-    return result
+
+    def finish() -> bytes:
+        for flush in work.flushes:
+            flush()
+        if sign:
+            work.sign(receipt, result)
+        return result
+
+    return Waiting(finish) if work.flushes else finish()
 
 
 def _examine(store: Store, name: str) -> tuple[bytes, set[str]] | None:

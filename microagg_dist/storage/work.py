@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -44,6 +44,7 @@ class Work:
     def __init__(self, store: Store) -> None:
         self.store = store
         self.written: list[Written] = []
+        self.flushes: list[Callable[[], None]] = []  # the task has finished only after these
 
     def put(self, name: str, array: NDArray[Any]) -> None:
         data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)

@@ -12,7 +12,7 @@ import dask.threaded
 import psutil
 
 from microagg_dist.pipeline.executor.base import Executor, checked
-from microagg_dist.pipeline.guard import Task, watch
+from microagg_dist.pipeline.guard import Task, Waiting, watch
 from microagg_dist.settings import Resources
 
 _LOCAL_SHARE = 0.5
@@ -24,18 +24,27 @@ class Threads(Executor):
         self.threads = resources.workers or dask.system.CPU_COUNT
 
     def run(self, name: str, tasks: Sequence[Task], on_done: Callable[[], None]) -> list[Any]:
-        def finished(key: Any, result: Any, *state: Any) -> None:
-            checked(result)
-            on_done()
+        graph = {(name, index): (task.start,) for index, task in enumerate(tasks)}
+        stop, rests = threading.Event(), {}
+        with (
+            ThreadPoolExecutor(self.threads) as waiters,
+            ThreadPoolExecutor(self.threads, initializer=watch, initargs=(stop,)) as pool,
+        ):
 
-        graph = {(name, index): (task,) for index, task in enumerate(tasks)}
-        stop = threading.Event()
-        with ThreadPoolExecutor(self.threads, initializer=watch, initargs=(stop,)) as pool:
+            def finished(key: Any, result: Any, *state: Any) -> None:
+                if isinstance(checked(result), Waiting):
+                    rests[key] = waiters.submit(Task(result.rest))
+                on_done()
+
             try:
                 callbacks = [(None, None, None, finished, None)]
-                return list(dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks))
+                results = dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks)
             finally:
                 stop.set()
+        return [
+            checked(rests[key].result()) if key in rests else result
+            for key, result in zip(graph, results, strict=True)
+        ]
 
 
 def machine_memory() -> int:

@@ -110,7 +110,8 @@ def _write_slice(
             for folder, rows in partitions(table, keys):
                 done += rows.num_rows
                 save(folder + name, iter(rows.to_batches()), rows.num_rows, done == part.rows)
-    return writer.finish()
+    work.flushes.append(writer.flush)
+    return writer.sizes
 
 
 def _source_at(part: Slice, row: int) -> str:

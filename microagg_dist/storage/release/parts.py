@@ -69,12 +69,11 @@ class PartWriter:
             if self._store.is_local:
                 start_flushing(path)
 
-    def finish(self) -> dict[str, int]:
-        """Each file's size by its name, once they would all survive a power cut."""
+    def flush(self) -> None:
+        """Wait until all the files would survive a power cut."""
         for name in self.sizes if self._store.is_local else ():
             with disk_errors("write", self._store.path(name)):
                 flush_to_disk(self._store.path(name))
-        return self.sizes
 
     def _open(self, sink: pa.NativeFile, footer: Footer) -> pq.ParquetWriter:
         metadata = (self._schema.metadata or {}) | {KEY: msgspec.json.encode(footer)}
