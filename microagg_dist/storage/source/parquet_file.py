@@ -14,7 +14,6 @@ from microagg_dist.storage.stores.range_reader import SizedFile
 from microagg_dist.storage.stores.store import Store
 
 MAX_FOOTER_BYTES = 512 << 20
-_TAIL_BYTES = 256 << 10
 _SIGNATURE_BYTES = 28  # what follows a readable footer when the columns are encrypted
 
 
@@ -42,11 +41,11 @@ class ParquetFile:
 
     def reader(self, buffer_bytes: int = 0, **options: Any) -> Any:
         """A reader that holds one page of each column, not whole column chunks."""
-        reader = ParquetReader()
+        reader, whole = ParquetReader(), self.ranges.whole  # Arrow reads that without the GIL
         reader.open(
-            pa.PythonFile(self.ranges, mode="r"),
+            pa.PythonFile(self.ranges, mode="r") if whole is None else pa.BufferReader(whole),
             metadata=self.metadata,
-            buffer_size=max(buffer_bytes, LEAST_BUFFER_BYTES),
+            buffer_size=max(buffer_bytes, LEAST_BUFFER_BYTES) if whole is None else 0,
             pre_buffer=False,
             page_checksum_verification=True,
             arrow_extensions_enabled=True,
@@ -99,7 +98,7 @@ class _Unreadable(SizedFile):
 
     def read(self, size: int = -1, /) -> bytes:
         self.was_read = True
-        raise OSError
+        return b""
 
 
 @contextmanager
@@ -108,10 +107,10 @@ def open_parquet(
 ) -> Iterator[ParquetFile]:
     """Open the file. What Arrow raises inside the block leaves it as an InputError.
 
-    A remote file of at most `whole_below` bytes is fetched in one request.
+    A file of at most `whole_below` bytes is fetched at once.
     """
     label = store.label(name)
-    ranges = RangeFile(store, name, size, size if size <= whole_below else _TAIL_BYTES)
+    ranges = RangeFile(store, name, size, size <= whole_below)
     try:
         with ranges:
             yield ParquetFile(label, ranges, store.is_local, int96_unit)

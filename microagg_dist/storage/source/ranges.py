@@ -13,13 +13,14 @@ Span = tuple[int, int]
 
 LEAST_BUFFER_BYTES = 64 << 10  # well above a peek, which is what tells the two apart
 _PEEK_BYTES = 16 << 10
+_TAIL_BYTES = 256 << 10
 _GAP_BYTES = 1 << 20  # fetching this much in vain is cheaper than another request
 
 
 class RangeFile(SizedFile):
     """Answers reads from the spans that it holds, and asks the store for the rest."""
 
-    def __init__(self, store: Store, name: str, size: int, tail_bytes: int) -> None:
+    def __init__(self, store: Store, name: str, size: int, whole: bool) -> None:
         super().__init__(size)
         self.failure: MicroaggError | None = None  # Arrow may report it as one of its own
         self._store, self._name = store, name
@@ -27,10 +28,15 @@ class RangeFile(SizedFile):
         self._held: list[tuple[int, memoryview]] = []
         self._tail: list[tuple[int, memoryview]] = []
         self._disk: Any = None
-        if store.is_local:
+        if store.is_local and not whole:
             self._disk = store.open(name, size)
         else:
-            self._tail = [self._fetch((max(size - tail_bytes, 0), size))]
+            self._tail = [self._fetch((0 if whole else max(size - _TAIL_BYTES, 0), size))]
+
+    @property
+    def whole(self) -> memoryview | None:
+        """All the file's bytes, if they are held."""
+        return self._find(0, self.size)
 
     def close(self) -> None:
         if self._disk is not None:
