@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from microagg_dist.solver.compiled import Array, Floats, Ints, inline, kernel
+from microagg_dist.solver.operations import select
 
+_FEW = 5  # rows in a group, up to the usual k of 3
 _MEAN, _MEDIAN, _MIDRANGE, _MAX, _MIN = range(5)
 _STATISTICS = {"mean": _MEAN, "median": _MEDIAN, "midrange": _MIDRANGE, "max": _MAX, "min": _MIN}
 
@@ -44,8 +46,29 @@ def release(
     statistic, whatever made it.
     """
     released = np.empty((len(rows), columns))
+    if statistic == "mean" and rows.shape[1] == 1 and 2 * k - 1 <= _FEW:
+        cuts = cuts[_release_few(rows.reshape(-1), cuts, k, released.reshape(-1)) :]
     _release(rows, cuts, k, _STATISTICS[statistic], weight_scale, released)
     return released
+
+
+@kernel
+def _release_few(values: Floats, cuts: Ints, k: int, released: Floats) -> int:
+    """The bits of `_release`, without a branch on a group's size. Returns how many groups it did.
+
+    Each group also writes over the rows after it, which the next groups then put right.
+    """
+    for group in range(len(cuts) - 1):
+        start, size = cuts[group], cuts[group + 1] - cuts[group]
+        if size > _FEW or start + _FEW > len(values):
+            return group
+        first, total = values[np.uint64(start)], 0.0
+        for row in range(1, _FEW):
+            total += values[np.uint64(start + select(row < size, row, 0))] - first
+        mean = select(size < k, np.nan, first + total / size)
+        for row in range(_FEW):
+            released[np.uint64(start + row)] = mean
+    return len(cuts) - 1
 
 
 @kernel

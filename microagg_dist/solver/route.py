@@ -1,5 +1,7 @@
 """Moves records into ranges of the key, and results back to the rows that they came from."""
 
+from typing import Any
+
 import numpy as np
 
 from microagg_dist.solver.compiled import Array, Floats, Ints, Words, inline, kernel
@@ -7,6 +9,7 @@ from microagg_dist.solver.operations import leading_zeros, prefetch, select
 from microagg_dist.solver.sort import ordered
 
 _MOST_CELLS = 1 << 14
+_INFINITY = np.float64(np.inf).view(np.uint64)
 _AHEAD = 24  # rows. The processor cannot foresee the next ones among so many ranges
 
 
@@ -23,46 +26,40 @@ def find_routes(records: Floats, first_row: int, splitters: Floats) -> Array:
     routes = np.empty(len(records), route_type(len(splitters) + 1))
     leading = np.full(2 << len(splitters).bit_length(), 2**64 - 1, np.uint64)
     cells = np.empty(min(64 * len(leading), _MOST_CELLS), np.uint32)
-    _find_routes(
-        records,
-        records.view(np.uint64),
-        first_row,
-        splitters.view(np.uint64),
-        leading,
-        cells,
-        routes,
-    )
+    words, borders = records.view(np.uint64).reshape(-1), splitters.view(np.uint64)
+    _by_leading_word(words, records.shape[1], borders, leading, cells, routes)
+    _break_ties(words, records.shape[1], first_row, borders, leading, routes)
     return routes
 
 
 @kernel
-def _find_routes(
-    records: Floats,
-    words: Words,
-    first_row: int,
-    splitters: Words,
-    leading: Words,
-    cells: Array,
-    routes: Array,
+def _by_leading_word(
+    words: Words, width: int, splitters: Words, leading: Words, cells: Array, routes: Array
 ) -> None:
-    count, key_words = splitters.shape[0], splitters.shape[1] - 1
+    """Count the splitters whose leading word is below the record's. This fills `leading`."""
+    count, last_word, one = len(splitters), splitters.shape[1] - 2, np.uint64(1)
     for splitter in range(count):
         leading[splitter] = ordered(splitters[splitter, 0])
     least, most = leading[0], leading[max(count - 1, 0)]
     shift, first_step = _fill_cells(cells, leading, count, most - least)
-    one = np.uint64(1)
-    for row in range(len(words)):
-        at = np.uint64(row)
-        key = ordered(words[at, 0])
+    for row in range(len(routes)):
+        key = ordered(words[np.uint64(row * width)])
         near, step = np.uint64(cells[(min(max(key, least), most) - least) >> shift]), first_step
         while step > one:
             near += select(leading[near + step - one] < key, step, np.uint64(0))
             step >>= one
-        near += np.uint64(leading[near] < key)
-        route = int(np.int64(near))
-        if leading[near] == key:
-            route = _among_ties(words, row, float(first_row + row), splitters, route)
-        routes[at] = select(np.isnan(records[at, key_words - 1]), count + 1, route)
+        is_nan = words[np.uint64(row * width + last_word)] << one > _INFINITY << one
+        routes[row] = select(is_nan, np.uint64(count + 1), near + np.uint64(leading[near] < key))
+
+
+@kernel
+def _break_ties(
+    words: Words, width: int, first_row: int, splitters: Words, leading: Words, routes: Array
+) -> None:
+    for row in range(len(routes)):
+        if leading[routes[row]] == ordered(words[np.uint64(row * width)]):
+            record, position = words[row * width :], float(first_row + row)
+            routes[row] = _among_ties(record, position, splitters, np.int64(routes[row]))
 
 
 @inline
@@ -84,14 +81,14 @@ def _fill_cells(
 
 
 @inline
-def _among_ties(words: Words, row: int, position: float, splitters: Words, low: int) -> int:
+def _among_ties(record: Words, position: float, splitters: Words, low: Any) -> Any:
     high, key_words = splitters.shape[0], splitters.shape[1] - 1
     while low < high:
         middle = (low + high) // 2
         word = 0
-        while word < key_words and splitters[middle, word] == words[row, word]:
+        while word < key_words and splitters[middle, word] == record[word]:
             word += 1
-        own = words[row, word] if word < key_words else np.float64(position).view(np.uint64)
+        own = record[word] if word < key_words else np.float64(position).view(np.uint64)
         if ordered(splitters[middle, word]) <= ordered(own):
             low = middle + 1
         else:
@@ -126,21 +123,31 @@ def _split(records: Floats, routes: Array, cursors: Ints, pieces: Floats) -> Non
 def unsplit(pieces: Floats, routes: Array, cursors: Ints) -> Floats:
     """Undo `split` for the next rows, moving `cursors` on. A row in no range gets NaN."""
     rows = np.empty((len(routes), pieces.shape[1]))
-    _unsplit(pieces, routes, cursors, rows)
+    _unsplit(pieces.reshape(-1), routes, cursors, rows.reshape(-1), rows.shape[1])
     return rows
 
 
 @kernel
-def _unsplit(pieces: Floats, routes: Array, cursors: Ints, rows: Floats) -> None:
+def _unsplit(pieces: Floats, routes: Array, cursors: Ints, rows: Floats, width: int) -> None:
+    if width == 1:  # the usual case, compiled without the inner loops
+        _take_rows(pieces, routes, cursors, rows, 1)
+    else:
+        _take_rows(pieces, routes, cursors, rows, width)
+
+
+@inline
+def _take_rows(pieces: Floats, routes: Array, cursors: Ints, rows: Floats, width: int) -> None:
     for row in range(len(routes)):
-        if routes[row] < len(cursors):
-            place = cursors[routes[row]]
-            cursors[routes[row]] = place + 1
-            _copy_row(pieces, place, rows, row)
-            prefetch(pieces, place + _AHEAD)
+        route = routes[row]
+        if route < len(cursors):
+            place = cursors[route]
+            cursors[route] = place + 1
+            for column in range(width):
+                rows[np.uint64(row * width + column)] = pieces[np.uint64(place * width + column)]
+            prefetch(pieces, (place + _AHEAD) * width)
         else:
-            for column in range(rows.shape[1]):
-                rows[row, column] = np.nan
+            for column in range(width):
+                rows[np.uint64(row * width + column)] = np.nan
 
 
 def unsort(rows: Floats, order: Array) -> Floats:
