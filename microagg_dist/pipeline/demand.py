@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from microagg_dist.pipeline.feed import Slice
 from microagg_dist.pipeline.grouping import Grouping
-from microagg_dist.pipeline.plan import SLICE_BYTES, Demand, Plan
+from microagg_dist.pipeline.plan import Demand, Machine, Plan
 from microagg_dist.solver import path
 from microagg_dist.solver.sweep import backpointer_type
 from microagg_dist.storage.source.table import Source, SourceFile
@@ -15,7 +15,9 @@ from microagg_dist.storage.source.table import Source, SourceFile
 _RANGE_SLACK = 1.15  # ranges come from a sample
 
 
-def demand_of(source: Source, groupings: Sequence[Grouping], ks: Sequence[int]) -> Demand:
+def demand_of(
+    source: Source, groupings: Sequence[Grouping], ks: Sequence[int], machine: Machine
+) -> Demand:
     """`ks` holds each grouping's largest k."""
     writing = sum(8 * len(grouping.rules) + 2 for grouping in groupings)
     row_bytes = max(writing, *(math.ceil(_row_bytes(g) * _RANGE_SLACK) for g in groupings))
@@ -31,15 +33,15 @@ def demand_of(source: Source, groupings: Sequence[Grouping], ks: Sequence[int]) 
         least_chunk,
         source.reader.least_budget,
         len(groupings),
-        file_bytes=max(map(_largest_piece, source.files)),
+        file_bytes=max(_largest_piece(file, machine.slice_bytes) for file in source.files),
         file_columns=sum(map(_leaves, source.reader.schema.types)),
     )
 
 
-def _largest_piece(file: SourceFile) -> int:
+def _largest_piece(file: SourceFile, slice_bytes: int) -> int:
     """The most that one slice takes of the file, which is never less than a row group."""
     group_bytes = max(file.group_rows, default=0) * file.row_bytes
-    return max(min(file.rows * file.row_bytes, SLICE_BYTES), group_bytes)
+    return max(min(file.rows * file.row_bytes, slice_bytes), group_bytes)
 
 
 def _leaves(kind: pa.DataType) -> int:

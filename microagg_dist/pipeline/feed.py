@@ -65,7 +65,7 @@ class Slice:
 def slices_of(source: Source, plan: Plan) -> list[Slice]:
     files = source.files
     layout = plan_slices(
-        [file.group_rows for file in files], [file.row_bytes for file in files], plan.chunk_rows
+        [file.group_rows for file in files], [file.row_bytes for file in files], plan
     )
     slices, start, chunk = [], 0, 0
     for index, spans in enumerate(layout):

@@ -22,7 +22,7 @@ _LOCAL_PIECE, _REMOTE_PIECE = 1 << 13, 1 << 18  # rows that make one read worth 
 _WAVE_TASKS, _MOST_WAVES = 6, 8  # per thread, so that few threads wait at a wave's end
 _CRUMB_RATIO = 8
 _PIECE_BYTES = 24
-SLICE_BYTES = 512 * MB
+_LOCAL_SLICE, _REMOTE_SLICE = 512 * MB, 1024 * MB  # decoded; fewer slices make fewer requests
 _SLICE_FILES = 256
 _FOOTER_BYTES = 1900  # per column and row group, as a writer closes its file
 
@@ -48,6 +48,10 @@ class Machine(NamedTuple):
     remote_store: bool = False  # any store is remote
     remote_work: bool = False
 
+    @property
+    def slice_bytes(self) -> int:
+        return _REMOTE_SLICE if self.remote_work else _LOCAL_SLICE
+
 
 class Plan(NamedTuple):
     chunk_rows: int
@@ -56,6 +60,7 @@ class Plan(NamedTuple):
     io_bytes: int  # for one reader, and for one row group of the release
     memory: int  # an upper estimate of a process's peak
     most_waves: int = 1
+    slice_bytes: int = _LOCAL_SLICE
 
     def waves(self, tasks: int) -> list[range]:
         """A stage runs in waves, so that each can delete what it read before the next writes."""
@@ -121,7 +126,8 @@ def _estimate(demand: Demand, machine: Machine, size: int, threads: int, io_byte
     if machine.remote_store:
         shared, thread = shared + REMOTE_BYTES, thread + REMOTE_THREAD_BYTES
     waves = 1 if machine.remote_work else _MOST_WAVES  # a bucket has room, but charges per request
-    return Plan(size, threads, machine.processes, io_bytes, shared + threads * thread, waves)
+    memory = shared + threads * thread
+    return Plan(size, threads, machine.processes, io_bytes, memory, waves, machine.slice_bytes)
 
 
 class Span(NamedTuple):
@@ -133,7 +139,7 @@ class Span(NamedTuple):
 
 
 def plan_slices(
-    group_rows: Sequence[Sequence[int]], row_bytes: Sequence[int], chunk_rows: int
+    group_rows: Sequence[Sequence[int]], row_bytes: Sequence[int], plan: Plan
 ) -> list[list[Span]]:
     """Runs of row groups of about a chunk each. Small files share one; each file is in some.
 
@@ -144,13 +150,14 @@ def plan_slices(
     for file, groups in enumerate(group_rows):
         first = 0
         for group, count in enumerate(groups):
-            full = rows + count > chunk_rows or size + count * row_bytes[file] > SLICE_BYTES
+            added = count * row_bytes[file]
+            full = rows + count > plan.chunk_rows or size + added > plan.slice_bytes
             if rows and count and (full or len(slices[-1]) >= _SLICE_FILES):
                 if group > first:
                     slices[-1].append(Span(file, first, group))
                 slices.append([])
                 first, rows, size = group, 0, 0
-            rows, size = rows + count, size + count * row_bytes[file]
+            rows, size = rows + count, size + added
         slices[-1].append(Span(file, first, len(groups)))
     return slices
 

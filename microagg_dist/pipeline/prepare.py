@@ -69,7 +69,7 @@ def prepare(
     for name in settings.partition_by:
         check_partition_key(name, schema.field(name).type)
     groupings = groupings_of(settings.rules, settings.joint, schema)
-    demand = demand_of(source, groupings, [max(ks or [g.rule.k]) for g in groupings])
+    demand = demand_of(source, groupings, [max(ks or [g.rule.k]) for g in groupings], machine)
     # An earlier try's plan stands, so that its tasks count on a cluster of another size.
     plan = runner.remember("plan", make_plan(demand, machine, resources.chunk_rows), Plan)
     executor.threads = min(machine.threads, plan.threads)

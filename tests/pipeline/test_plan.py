@@ -31,17 +31,18 @@ def test_a_given_chunk_size_is_used_raised_for_k_or_refused():
 
 def test_pieces_on_an_object_store_grow_in_step_with_the_rows():
     machine = Machine(16_000 * MB, 4, True, processes=25, remote_store=True, remote_work=True)
-    chunks = math.ceil(10**10 / make_plan(Demand(10**10, 60), machine).chunk_rows)
-    assert chunks**2 < 10**10 / 100_000
+    plan = make_plan(Demand(10**10, 60), machine)
+    slices = plan_slices([[10**6] * 10**4], [20], plan)
+    assert len(slices) * math.ceil(10**10 / plan.chunk_rows) < 10**10 / 100_000
     vast = make_plan(Demand(10**10, 60), machine._replace(processes=2500))
     assert math.ceil(10**10 / vast.chunk_rows) ** 2 < 10**10 / 30_000
 
 
 def test_slices_hold_every_row_group_once_and_in_order():
-    random = np.random.default_rng(0)
+    random, plan = np.random.default_rng(0), make_plan(Demand(100, 60), Machine(1000 * MB, 2), 10)
     for _ in range(200):
         files = [random.choice([0, 1, 5, 30], random.integers(0, 5)).tolist() for _ in range(6)]
-        slices = plan_slices(files, [8] * 6, 10)
+        slices = plan_slices(files, [8] * 6, plan)
         spans = [span for some in slices for span in some]
         covered = [(s.file, group) for s in spans for group in range(s.first_group, s.stop_group)]
         assert covered == [(file, group) for file in range(6) for group in range(len(files[file]))]
