@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 _OURS, _OTHERS = "#1b5e97", "#b8c2cc"
 _RIVALS = ("pyarrow + microagg1d", "microagg", "plain copy")
-_SIZES = ("20M rows", "plain", "200M rows", "a billion rows")
+_SIZES = ("20M rows", "microagg", "200M rows", "a billion rows")
 
 
 def draw(results_file: str, image: str) -> None:
