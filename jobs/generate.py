@@ -1,4 +1,4 @@
-"""Rewrite the files that follow from the declarations in microagg_dist/settings.py.
+"""Rewrite the files that follow from the declarations in microagg_dist/settings/.
 
     python jobs/generate.py
 
@@ -12,27 +12,39 @@ import textwrap
 from itertools import groupby
 from pathlib import Path
 
-from microagg_dist.api import STATISTICAL
-from microagg_dist.settings import RULE_KEYS, SETTINGS, Setting, settings_of
+import microagg_dist.results
+from microagg_dist.commands.microaggregate import STATISTICAL
+from microagg_dist.settings.declarations import RULE_KEYS, SETTINGS, Setting, settings_of
 
 ROOT = Path(__file__).resolve().parents[1]
+# Each public function, and its file in microagg_dist/commands/.
+PUBLIC = {
+    "run": "run",
+    "sweep": "sweep",
+    "verify": "verify",
+    "export": "export",
+    "microaggregate": "microaggregate",
+    "optimal_groups": "microaggregate",
+}
 SIGNATURES = '''\
-"""The functions of api.py that take settings, with each setting spelt out for editors.
+"""The public functions, with each setting spelt out for editors.
 
-`python jobs/generate.py` writes this file from settings.py and api.py. Do not edit it.
+Each imports its command on the first call, as the libraries behind it take a while to load.
+`python jobs/generate.py` writes this file from the commands and the settings. Do not edit it.
 """
 
-import os
 from collections.abc import Iterable, Mapping
 from datetime import date, timedelta
 from decimal import Decimal
-from typing import Any, Literal, Never, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, Never, TypedDict
 
-from microagg_dist import api
+from microagg_dist.commands.call import Input, Path
 {imports}
 
-Path = str | os.PathLike[str]
-Input = api.Input
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
 Value = float | Decimal | str | date | timedelta
 
 
@@ -49,10 +61,10 @@ Columns = str | Mapping[str, ColumnSettings | None] | Iterable[str | Mapping[str
 
 def _arguments(given: dict[str, Any]) -> dict[str, Any]:
     """Unknown keywords are passed on too, to be refused with a hint."""
-    return {{**given.pop("unknown"), **given}}
+    return {{**given.pop("unknown", {{}}), **given}}
 '''
 REFERENCE = """\
-<!-- `python jobs/generate.py` writes this page from microagg_dist/settings.py. Do not edit it. -->
+<!-- `python jobs/generate.py` writes this page from the declarations. Do not edit it. -->
 # Settings
 
 A setting can be given as a flag, as a key in a [job file](commands.md#job-files), or as a keyword
@@ -83,15 +95,19 @@ def described(setting: Setting) -> str:
     )
 
 
-def function(node: ast.FunctionDef) -> str:
-    """A function of api.py, with the settings of its command in place of `**settings`."""
+def function(module: str, node: ast.FunctionDef) -> str:
+    """A command's function, with its settings in place of `**settings`."""
+    takes_settings = node.args.kwarg is not None
     node.args.kwarg = None
     settings = settings_of(node.name)
     if node.name == "microaggregate":
         own = {argument.arg for argument in (*node.args.args, *node.args.kwonlyargs)}
         settings = [one for one in settings_of("run") if one.name in set(STATISTICAL) - own]
-    arguments = ast.unparse(node.args) + ("" if node.args.kwonlyargs else ", *")
-    keywords = "".join(f"{one.name}: {python_type(one, node.name)} = None, " for one in settings)
+    arguments = [ast.unparse(node.args)]
+    if takes_settings:
+        arguments += [] if node.args.kwonlyargs else ["*"]
+        arguments += [f"{one.name}: {python_type(one, node.name)} = None" for one in settings]
+        arguments.append("**unknown: Never")
     lines = [ast.get_docstring(node) or ""]
     for heading, under in groupby(settings, lambda setting: setting.option.heading):
         lines += ["", f"{heading}:"]
@@ -100,23 +116,36 @@ def function(node: ast.FunctionDef) -> str:
             lines += textwrap.wrap(text, 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
     docstring = textwrap.indent('"""' + "\n".join(lines) + '\n"""', " " * 4)
     returns = ast.unparse(node.returns) if node.returns else "None"
+    if returns.startswith("NDArray"):
+        returns = f'"{returns}"'
     return (
-        f"def {node.name}({arguments}, {keywords}**unknown: Never) -> {returns}:\n"
-        f"{docstring}\n    return api.{node.name}(**_arguments(locals()))\n"
+        f"def {node.name}({', '.join(filter(None, arguments))}) -> {returns}:\n"
+        f"{docstring}\n"
+        "    arguments = _arguments(locals())\n"
+        f"    from microagg_dist.commands import {module} as command\n\n"
+        f"    return command.{node.name}(**arguments)\n"
     )
+
+
+def definition(module: str, name: str) -> ast.FunctionDef:
+    source = (ROOT / f"microagg_dist/commands/{module}.py").read_text(encoding="utf-8")
+    functions = (node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef))
+    return next(node for node in functions if node.name == name)
 
 
 def signatures() -> str:
-    api = ast.parse((ROOT / "microagg_dist/api.py").read_text(encoding="utf-8"))
-    public = [node for node in api.body if isinstance(node, ast.FunctionDef) and node.args.kwarg]
-    results = sorted({ast.unparse(node.returns) for node in public if node.returns} - {"Any"})
+    public = [(module, definition(module, name)) for name, module in PUBLIC.items()]
+    returned = {ast.unparse(node.returns) for _, node in public if node.returns}
+    results = sorted(returned & set(vars(microagg_dist.results)) - {"Any"})
     source = SIGNATURES.format(
         imports=f"from microagg_dist.results import {', '.join(results)}",
         column_settings="\n".join(f"    {key}: {python_type(SETTINGS[key])}" for key in RULE_KEYS),
-        functions="\n".join(map(function, public)),
+        functions="\n".join(function(module, node) for module, node in public),
     )
-    ruff = [sys.executable, "-m", "ruff", "format", "-"]
-    return subprocess.check_output(ruff, input=source, encoding="utf-8", cwd=ROOT)
+    for step in (["check", "--quiet", "--select=I", "--fix"], ["format"]):
+        ruff = [sys.executable, "-m", "ruff", *step, "-"]
+        source = subprocess.check_output(ruff, input=source, encoding="utf-8", cwd=ROOT)
+    return source
 
 
 def reference() -> str:
@@ -141,7 +170,10 @@ def reference() -> str:
     return "\n".join(lines) + "\n"
 
 
-FILES = {"microagg_dist/signatures.py": signatures, "docs/reference/settings.md": reference}
+FILES = {
+    "microagg_dist/commands/signatures.py": signatures,
+    "docs/reference/settings.md": reference,
+}
 
 if __name__ == "__main__":
     for name, text in FILES.items():

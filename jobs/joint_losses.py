@@ -21,7 +21,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from jobs.mdav import information_loss, mdav
 from microagg_dist import microaggregate
-from microagg_dist.pipeline.stages import local_search
+from microagg_dist.engine.stages import local_search
 from microagg_dist.solver.local_search import search
 
 

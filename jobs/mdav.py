@@ -5,7 +5,7 @@ It takes quadratic time: each group costs a pass over all the rows that are left
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Floats, Ints
+from microagg_dist.compiled.kernels import Floats, Ints
 
 
 def mdav(z: Floats, k: int) -> Ints:

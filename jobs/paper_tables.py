@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 
 from microagg_dist import microaggregate
-from microagg_dist.solver.compiled import Floats
+from microagg_dist.compiled.kernels import Floats
 
 VALUES = 1000
 RUNS = 10_000  # the widest spread, the exponential's, then leaves a mean uncertain by about 0.3%

@@ -64,6 +64,7 @@ class Summary(_Report, frozen=True, kw_only=True):
     up_to_date: bool = False
     dry_run: bool = False
     warnings: list[str] = []
+    warning_codes: list[str] = []  # one for each warning
     columns: dict[str, ColumnSummary] = {}
     joint_information_loss: float | None = None
     plan: PlanSummary | None = None
@@ -99,6 +100,7 @@ class SweepSummary(_Report, frozen=True, kw_only=True):
     seconds: float = 0.0
     stages: dict[str, float] = {}
     warnings: list[str] = []
+    warning_codes: list[str] = []  # one for each warning
     columns: dict[str, list[SweepPoint]] = {}
     detected: dict[str, Any] | None = None
 
@@ -125,3 +127,4 @@ class ExportSummary(_Report, frozen=True, kw_only=True):
     shuffled: bool
     seconds: float = 0.0
     warnings: list[str] = []
+    warning_codes: list[str] = []  # one for each warning

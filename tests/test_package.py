@@ -10,11 +10,16 @@ from pathlib import Path
 import microagg_dist
 
 PACKAGE = Path(microagg_dist.__file__).parent
-BASICS = {"errors", "notices", "results", "settings", "settings_parser", "spellings", "_version"}
-ROOMS = ["verify", "report", "pipeline", "runtime", "readers", "writers", "columns", "storage"]
-MAY_IMPORT = {room: {*ROOMS[place:], "solver", *BASICS} for place, room in enumerate(ROOMS)}
-MAY_IMPORT["solver"] = {"solver"}
-MAY_IMPORT["verify"] -= {"solver", "report"}
+BASICS = {"errors", "notices", "results", "_version"}
+ROOMS = [
+    *("cli", "commands", "verification", "report", "measures", "disclosure", "exports", "release"),
+    *("engine", "readers", "parquet", "columns", "runtime", "storage", "settings", "solver"),
+    "compiled",
+]
+MAY_IMPORT = {room: {*ROOMS[place:], *BASICS} for place, room in enumerate(ROOMS)}
+MAY_IMPORT["solver"] = {"solver", "compiled"}
+MAY_IMPORT["compiled"] = {"compiled"}
+MAY_IMPORT["verification"] -= {"solver", "report"}
 MAY_IMPORT["storage"] -= {"solver"}
 
 
@@ -24,6 +29,10 @@ def imports_of(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
+
+
+def test_every_folder_is_a_room():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(ROOMS)
 
 
 def test_imports_point_down():

@@ -12,10 +12,10 @@ import click
 import msgspec
 
 from microagg_dist._version import __version__
-from microagg_dist.api import Call
 from microagg_dist.cli import display
 from microagg_dist.cli.options import Command, single
-from microagg_dist.cli.progress import show_progress
+from microagg_dist.cli.progress import perform
+from microagg_dist.commands.call import Call
 from microagg_dist.errors import MicroaggError, VerificationError
 from microagg_dist.storage.credentials import public_url
 
@@ -52,8 +52,7 @@ def run(input: str | None, output: str | None, **flags: Any) -> None:
     is replaced by the mean of a group of at least k similar records.
     """
     call = Call.of("run", flags, input=input, output=output)
-    with show_progress("run", call.given, call.quiet) as progress:
-        summary = call.run(progress)
+    summary = perform("run", call)
     display.show(summary, call.as_json)
 
 
@@ -79,8 +78,7 @@ def verify(output: str, original: str | None, **flags: Any) -> None:
     """Check that the release at OUTPUT is whole, and that no value in it is rarer than k."""
     call = Call.of("verify", flags, output=output, original=original)
     try:
-        with show_progress("verify", call.given, call.quiet) as progress:
-            summary = call.verify(progress)
+        summary = perform("verify", call)
     except VerificationError as error:
         display.show_violations(error.violations, call.as_json)
         sys.exit(error.exit_status)
@@ -98,8 +96,7 @@ def verify(output: str, original: str | None, **flags: Any) -> None:
 def sweep(input: str, **flags: Any) -> None:
     """Compare loss and risk at several k and spreads. Sorts INPUT once, and writes no release."""
     call = Call.of("sweep", flags, input=input)
-    with show_progress("sweep", call.given, call.quiet) as progress:
-        summary = call.sweep(progress)
+    summary = perform("sweep", call)
     display.show(summary, call.as_json)
 
 
@@ -127,13 +124,11 @@ def export(release: str, file: str, **flags: Any) -> None:
     switches = {name: flags.pop(name) for name in ("shuffle", "overwrite", "raw_text")}
     call = Call.of("export", flags, release=release, file=file, **switches)
     try:
-        with show_progress("export", call.given, call.quiet) as progress:
-            summary = call.export(progress)
+        summary = perform("export", call)
     except VerificationError as error:
         display.show_violations(error.violations, call.as_json)
         _fail("The release is not sound, so nothing was exported.", error.exit_status)
-    for warning in summary.warnings:
-        click.echo(f"Warning: {display.printable(warning)}", err=True)
+    display.show_warnings(summary)
     order = " in a random order" * summary.shuffled
     line = f"Exported {summary.rows:,} rows{order} to {display.printable(summary.file)}."
     click.echo(msgspec.json.encode(summary) if call.as_json else line)

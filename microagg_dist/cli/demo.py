@@ -7,10 +7,10 @@ import click
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from microagg_dist.api import Call
 from microagg_dist.cli import display
 from microagg_dist.cli.demo_data import TABLES
-from microagg_dist.cli.progress import show_progress
+from microagg_dist.cli.progress import perform
+from microagg_dist.commands.call import Call
 from microagg_dist.errors import InputError
 from microagg_dist.storage.local import disk_errors
 
@@ -46,11 +46,10 @@ def run_demo(folder: str) -> None:
         "overwrite": True,
     }
     call = Call.of("run", settings, input=register, output=release)
-    with show_progress("run", call.given, quiet=False) as progress:
-        summary = call.run(progress)
-    display.show(summary, as_json=False)
+    display.show(perform("run", call), as_json=False)
     click.echo(f"\n  microagg verify {shlex.quote(release)} --original {shlex.quote(register)}\n")
-    display.show(Call.of("verify", {}, output=release, original=register).verify(), as_json=False)
+    call = Call.of("verify", {"quiet": True}, output=release, original=register)
+    display.show(perform("verify", call), as_json=False)
     click.echo(
         f"\nThe release is in {release}. Open {report} to see what it cost, and what risk remains."
     )

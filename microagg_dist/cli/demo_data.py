@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pyarrow as pa
 
-from microagg_dist.solver.compiled import Array, Floats
+from microagg_dist.compiled.kernels import Array, Floats
 
 _REGIONS = np.array(["Capital", "Coast", "East", "Highlands", "North", "West"])
 _SHARES = (0.30, 0.22, 0.17, 0.02, 0.11, 0.18)

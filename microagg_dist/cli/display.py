@@ -8,6 +8,7 @@ import msgspec
 
 from microagg_dist.results import (
     ColumnSummary,
+    ExportSummary,
     PlanSummary,
     Summary,
     SweepPoint,
@@ -24,8 +25,8 @@ def printable(text: str) -> str:
 
 
 def show(outcome: Summary | SweepSummary | Verification, as_json: bool) -> None:
-    for warning in getattr(outcome, "warnings", ()):
-        click.echo(f"Warning: {printable(warning)}", err=True)
+    if not isinstance(outcome, Verification):
+        show_warnings(outcome)
     if as_json:
         click.echo(msgspec.json.encode(outcome))
         return
@@ -35,6 +36,11 @@ def show(outcome: Summary | SweepSummary | Verification, as_json: bool) -> None:
         lines = _run(outcome) if isinstance(outcome, Summary) else _sweep(outcome)
     for line in lines:
         click.echo(printable(line))
+
+
+def show_warnings(outcome: Summary | SweepSummary | ExportSummary) -> None:
+    for text, code in zip(outcome.warnings, outcome.warning_codes, strict=True):
+        click.echo(f"Warning: {printable(text)} [{code}]", err=True)
 
 
 def show_violations(violations: list[str], as_json: bool) -> None:

@@ -10,8 +10,8 @@ from typing import Any
 import click
 
 from microagg_dist.errors import InputError
-from microagg_dist.settings import SETTINGS, Setting, settings_of
-from microagg_dist.spellings import STORAGE_OPTIONS
+from microagg_dist.settings.declarations import SETTINGS, Setting, settings_of
+from microagg_dist.settings.spellings import STORAGE_OPTIONS
 
 
 class Command(click.Command):

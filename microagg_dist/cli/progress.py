@@ -1,18 +1,18 @@
 """Progress on stderr: bars on a terminal, and plain lines in a log."""
 
+import importlib
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import click
 
-from microagg_dist.settings import SETTINGS
-from microagg_dist.settings_parser import column_settings
-from microagg_dist.spellings import listed
-
-Progress = Callable[[str, int, int], None]  # stage, tasks done, tasks in all
+from microagg_dist.commands.call import Call, Progress
+from microagg_dist.settings.declarations import SETTINGS
+from microagg_dist.settings.parser import column_settings
+from microagg_dist.settings.spellings import listed
 
 # What each stage does, and a rough guess at its share of the work.
 _STAGES = {
@@ -93,6 +93,13 @@ class WholeJob:
         self.share = self._start = self._end
         self._end += (0.99 - self._start) * weight / (weight + later)
         self._stage, self.step = stage, self.step + 1
+
+
+def perform(command: str, call: Call) -> Any:
+    """The command's result. Its libraries are imported only now, as that takes a while."""
+    with show_progress(command, call.given, call.quiet) as progress:
+        module = importlib.import_module(f"microagg_dist.commands.{command}")
+        return call.timed(module.perform, progress)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from microagg_dist.columns.arrays import (
     validity,
 )
 from microagg_dist.errors import InputError
-from microagg_dist.settings import Rule
+from microagg_dist.settings.declarations import Rule
 
 Floats = NDArray[np.float64]
 EXACT_INTEGERS = 2.0**53

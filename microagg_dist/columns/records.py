@@ -18,15 +18,15 @@ from microagg_dist.columns.codec import Codec, is_number
 from microagg_dist.columns.labels import missing_tags
 from microagg_dist.columns.selection import Selection, spread_in
 from microagg_dist.columns.totals import total_type
+from microagg_dist.compiled.kernels import Array, Floats, Ints, Words
 from microagg_dist.errors import InputError
-from microagg_dist.settings import Joint, Rule, blocks_of
+from microagg_dist.settings.declarations import Joint, Rule, blocks_of
+from microagg_dist.settings.spellings import terms_of
 from microagg_dist.solver import hashing
-from microagg_dist.solver.compiled import Array, Floats, Ints, Words
 from microagg_dist.solver.costs import Cost, cost_of, joint_cost, scale_to
 from microagg_dist.solver.grid import Grid, linear_grid, logarithmic_grid
 from microagg_dist.solver.rules import Rules
 from microagg_dist.solver.standardise import Extent
-from microagg_dist.spellings import terms_of
 
 LARGEST_VALUE = math.sqrt(sys.float_info.max)
 _WIDEST_WEIGHTS = 1e300  # beyond this ratio, scaling takes the least weight to zero

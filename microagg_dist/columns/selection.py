@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from microagg_dist.columns.arrays import Flags
 from microagg_dist.columns.codec import Codec, is_time
 from microagg_dist.errors import InputError
-from microagg_dist.settings import Rule
+from microagg_dist.settings.declarations import Rule
 
 _NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "min": 60 * 10**9}
 _NANOSECONDS |= {"h": 3600 * 10**9, "d": 86400 * 10**9}

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from microagg_dist.columns.arrays import plain, plain_type
 from microagg_dist.columns.codec import is_number
 from microagg_dist.errors import InputError
-from microagg_dist.spellings import Term
+from microagg_dist.settings.spellings import Term
 
 _DIGITS = 38
 

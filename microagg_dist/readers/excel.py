@@ -28,7 +28,7 @@ from microagg_dist.errors import InputError, MicroaggError
 from microagg_dist.notices import Kind, Notice
 from microagg_dist.readers import csv
 from microagg_dist.readers.interface import Description, Part, Request, buffered
-from microagg_dist.settings import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions
 from microagg_dist.storage.store import Entry, Store
 
 _BLOCK_ROWS = 256
@@ -61,7 +61,10 @@ def describe(request: Request) -> Description:
         batches = partial(_batches, book, reading, budget)
         parts.append(Part(index, reading.schema, profile.rows, profile.row_bytes, batches))
     detected = {key: value for key, value in conversion.detected.items() if key not in _ABOUT_TEXT}
-    notices = [*conversion.warnings, *(Notice(Kind.FILE, note) for note in notes)]
+    notices = [
+        *conversion.warnings,
+        *(Notice(Kind.FILE_CONTENTS, note, names_file=True) for note in notes),
+    ]
     return Description(parts, notices, detected)
 
 

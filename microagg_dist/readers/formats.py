@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 from microagg_dist.errors import InputError
-from microagg_dist.settings import SETTINGS, CsvOptions, Settings
+from microagg_dist.settings.declarations import SETTINGS, CsvOptions, Settings
 from microagg_dist.storage.store import Entry, Store
 
 _CSV_OPTIONS = CsvOptions.__struct_fields__

@@ -10,8 +10,8 @@ import pyarrow as pa
 from microagg_dist.errors import InputError, MicroaggError
 from microagg_dist.readers.column_names import fold
 from microagg_dist.storage.store import Store
-from microagg_dist.writers.naming import NULL_PARTITION
 
+NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _CANONICAL_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
 

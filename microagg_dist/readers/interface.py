@@ -16,14 +16,14 @@ import pyarrow.parquet as pq
 
 from microagg_dist.columns.arrays import dictionary_columns
 from microagg_dist.columns.batches import tables_of
+from microagg_dist.columns.metadata import PAGE_OPTIONS
 from microagg_dist.errors import RunError
 from microagg_dist.notices import Notice
+from microagg_dist.parquet.writing import repetitive_columns
 from microagg_dist.readers.listing import Listing
-from microagg_dist.settings import Settings
+from microagg_dist.settings.declarations import Settings
 from microagg_dist.storage.local import disk_errors
 from microagg_dist.storage.store import Entry, RangeReader, StorageError, Store
-from microagg_dist.writers.metadata import PAGE_OPTIONS
-from microagg_dist.writers.parts import repetitive_columns
 
 # Calls a function on each tuple of arguments, as tasks. The results are small, hold no value of
 # the data, and are of the function's annotated return type, which msgspec must be able to encode.

@@ -26,7 +26,7 @@ from microagg_dist.errors import InputError, MicroaggError
 from microagg_dist.notices import Kind, Notice
 from microagg_dist.readers import csv
 from microagg_dist.readers.interface import Description, Part, Request, buffered
-from microagg_dist.settings import Settings
+from microagg_dist.settings.declarations import Settings
 from microagg_dist.storage.store import Entry, Store
 
 MAX_CODES = 200  # each costs a pass over its column, and a place in the release's footer
@@ -141,21 +141,25 @@ def describe_with(opener: Opener, request: Request) -> Description:
         schema = pa.schema(fields)
         batches = partial(_batches, file, schema, found.encoding)
         parts.append(Part(index, schema, found.rows, found.row_bytes, batches))
-    warnings = [Notice(Kind.FILE, text) for found in profiles for text in found.warnings][:10]
+    warnings = [
+        Notice(Kind.FILE_CONTENTS, text, names_file=True)
+        for found in profiles
+        for text in found.warnings
+    ][:10]
     if undated:
         text = (
             "No date or time type can hold the missing codes or other special values of "
             f"{', '.join(map(repr, undated))}. The release has the file's own numbers there, "
             "which an export to the same format shows as dates again."
         )
-        warnings.append(Notice(Kind.DATA, text))
+        warnings.append(Notice(Kind.CHANGED_TYPE, text))
     for name in dict.fromkeys([*_weights(settings), *settings.components]):
         if any(column.codes for column in by_name.get(name, ())):
             text = (
                 f"Column {name!r} holds declared missing codes, which count as numbers in a "
                 "weight or a total. Recode them as system-missing to leave them out."
             )
-            warnings.append(Notice(Kind.DATA, text))
+            warnings.append(Notice(Kind.MISSING_CODES, text))
     codes = {rule.name: _codes(by_name.get(rule.name, ())) for rule in settings.rules}
     return Description(parts, warnings, missing_codes=codes)
 

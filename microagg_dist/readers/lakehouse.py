@@ -61,7 +61,7 @@ def refuse_table_above(*places: Store) -> list[Notice]:
         "Could not check whether {} is a Delta, Iceberg or Hudi table, for want of the right to "
         "list it. If it is one, the input's files include deleted and replaced rows."
     )
-    return [Notice(Kind.FILE, text.format(name)) for name in closed[:1]]
+    return [Notice(Kind.TABLE_LOG, text.format(name), names_file=True) for name in closed[:1]]
 
 
 def _probes(store: Store) -> Iterator[tuple[Store, list[str]]]:

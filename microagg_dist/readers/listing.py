@@ -123,7 +123,10 @@ def list_input(location: str, options: Mapping[str, Any], format: str | None) ->
             f"The store gives no version or modification time for {_some(unversioned)}. A change "
             "during the run may go unseen, and a run can neither resume nor be up to date."
         )
-        return replace(listing, warnings=(*listing.warnings, Notice(Kind.FILE, text)))
+        return replace(
+            listing,
+            warnings=(*listing.warnings, Notice(Kind.UNVERSIONED_INPUT, text, names_file=True)),
+        )
     return listing
 
 
@@ -167,7 +170,7 @@ def _list_many(named: Store, given: str | None) -> Listing:
         raise InputError(f"No data file was found at {named.label()}. Check the path.{passed}")
     if doubtful:
         text = f"Not read, being hidden or no data by their names: {_some(doubtful)}."
-        warnings.append(Notice(Kind.FILE, text))
+        warnings.append(Notice(Kind.SKIPPED_FILES, text, names_file=True))
     return Listing(store, tuple(data), kind, tuple(warnings), tuple(reaches))
 
 

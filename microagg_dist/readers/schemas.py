@@ -114,16 +114,17 @@ def absence_warnings(layouts: Sequence[Layout], expected: Sequence[str]) -> list
         absent = {name: layout.label for name in expected if name not in present} | absent
     warnings = [
         Notice(
-            Kind.FILE,
+            Kind.ABSENT_COLUMN,
             f"Column {name!r} is missing from some files, such as {label}; it is null in "
             "their rows.",
+            names_file=True,
         )
         for name, label in list(absent.items())[:5]
     ]
     if len(absent) > len(warnings):
         warnings.append(
             Notice(
-                Kind.DATA,
+                Kind.ABSENT_COLUMN,
                 f"{len(absent) - len(warnings)} more columns are missing from some files.",
             )
         )

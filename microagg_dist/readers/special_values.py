@@ -13,7 +13,7 @@ from microagg_dist.columns.labels import labels_of
 from microagg_dist.errors import InputError
 from microagg_dist.notices import Kind, Notice
 from microagg_dist.readers.schemas import Layout
-from microagg_dist.settings import Rule
+from microagg_dist.settings.declarations import Rule
 
 _HAS_OFFSET = re.compile(r"[T ][\d:.,]+(Z|[+-][\d:]+)$")
 _R_NUMBERS = {13: "i", 14: "d"}  # R's codes for vectors of integers and of doubles
@@ -71,7 +71,7 @@ def missing_code_warnings(layouts: Sequence[Layout], rules: Sequence[Rule]) -> I
                 kept.add(float(text))
         if any(_declares_other_codes(field, kept) for _, field in _stored(layouts, rule.name)):
             yield Notice(
-                Kind.DATA,
+                Kind.MISSING_CODES,
                 f"Column {rule.name!r} declares missing codes (its na_values or na_range in R, or "
                 "those of an SPSS file), which are taken for real values. Leave each code alone "
                 "with --keep.",

@@ -8,16 +8,16 @@ import pyarrow as pa
 from microagg_dist.columns.arrays import plain_type, scalar, with_children
 from microagg_dist.errors import InputError
 from microagg_dist.notices import Notice
+from microagg_dist.parquet.decoding import least_budget
+from microagg_dist.parquet.memory import PageSizes
+from microagg_dist.parquet.stored_schema import StoredSchema
 from microagg_dist.readers import column_names, pandas_metadata
 from microagg_dist.readers.hive import partition_fields, partition_of
 from microagg_dist.readers.interface import RunTasks
 from microagg_dist.readers.listing import Listing
-from microagg_dist.readers.parquet.decoding import least_budget
 from microagg_dist.readers.parquet.footers import FileInfo, read_footer
 from microagg_dist.readers.parquet.int96 import choose_unit, in_utc
-from microagg_dist.readers.parquet.memory import PageSizes
 from microagg_dist.readers.parquet.reader import Reader, RowGroups
-from microagg_dist.readers.parquet.stored_schema import StoredSchema
 from microagg_dist.readers.schemas import (
     Layout,
     absence_warnings,

@@ -9,15 +9,15 @@ import pyarrow as pa
 
 from microagg_dist.columns.arrays import plain
 from microagg_dist.columns.records import Grouping, stratum_hashes
-from microagg_dist.pipeline.partitions import InputPartition
-from microagg_dist.pipeline.solve import PlannedJob, Solution, Solved
-from microagg_dist.pipeline.sweep import points_of
+from microagg_dist.engine.partitions import InputPartition
+from microagg_dist.engine.solve import PlannedJob, Solution, Solved
+from microagg_dist.measures.summaries import points_of
 from microagg_dist.report.figures import Figures, least_support, reduce_column
 from microagg_dist.report.notation import Notation, notation_of
 from microagg_dist.report.sums import write_sums
 from microagg_dist.results import Summary, SweepPoint, SweepSummary
 from microagg_dist.runtime.scratch import Scratch
-from microagg_dist.settings import Rule
+from microagg_dist.settings.declarations import Rule
 
 Label = list[str | None]  # a value for each column of `--by`
 _LONGEST = 120

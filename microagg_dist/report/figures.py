@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microagg_dist.pipeline.stages.trace import GroupedColumn
+from microagg_dist.compiled.kernels import Floats
+from microagg_dist.engine.stages.trace import GroupedColumn
 from microagg_dist.report.notation import notation_of
 from microagg_dist.report.sums import (
     AFTER,
@@ -27,7 +28,6 @@ from microagg_dist.report.sums import (
     read_sums,
 )
 from microagg_dist.runtime.scratch import Scratch
-from microagg_dist.solver.compiled import Floats
 from microagg_dist.solver.groups import Moments
 
 LEVELS = (0.01, 0.10, 0.25, 0.50, 0.75, 0.90, 0.99)

@@ -4,10 +4,10 @@ import os
 from contextlib import suppress
 
 from microagg_dist.errors import InputError
-from microagg_dist.pipeline.summaries import JobResult
+from microagg_dist.measures.summaries import JobResult
 from microagg_dist.report.contents import gather
 from microagg_dist.report.whole_columns import measure_whole_columns
-from microagg_dist.settings import Settings
+from microagg_dist.settings.declarations import Settings
 from microagg_dist.storage import open_store
 from microagg_dist.storage.store import RefusedError, StorageError, Store, is_local, split_path
 

@@ -10,14 +10,13 @@ import jinja2
 from markupsafe import Markup
 
 from microagg_dist._version import __version__
-from microagg_dist.notices import Kind
-from microagg_dist.pipeline.summaries import JobResult
+from microagg_dist.measures.summaries import JobResult
 from microagg_dist.report import notation, plots, sums
 from microagg_dist.report.contents import ColumnContents
 from microagg_dist.report.figures import LEVELS
 from microagg_dist.report.whole_columns import MOST_COLUMNS, WholeColumns
 from microagg_dist.results import SweepPoint, SweepSummary
-from microagg_dist.settings import Settings
+from microagg_dist.settings.declarations import Settings
 
 _HIGH_LOSS = 0.1
 
@@ -30,7 +29,7 @@ def render(
     input_names: Sequence[str],
 ) -> str:
     summary = result.summary
-    warnings = [notice.text for notice in result.notices if notice.kind is not Kind.FILE]
+    warnings = [notice.text for notice in result.notices if not notice.names_file]
     dropped = [name for name in input_names if name in result.dropped]
     return (
         _environment()

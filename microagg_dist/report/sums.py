@@ -14,14 +14,14 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from microagg_dist.pipeline.stages.scan import Scanned, exact_extent, sample_file
-from microagg_dist.pipeline.stages.trace import GroupedColumn, Groups
+from microagg_dist.compiled.kernels import Floats, Ints, Words, inline, kernel
+from microagg_dist.compiled.operations import select
+from microagg_dist.engine.stages.scan import Scanned, exact_extent, sample_file
+from microagg_dist.engine.stages.trace import GroupedColumn, Groups
 from microagg_dist.runtime.runner import Runner
 from microagg_dist.runtime.scratch import Scratch, Shard
-from microagg_dist.solver.compiled import Floats, Ints, Words, inline, kernel
 from microagg_dist.solver.groups import Moments
 from microagg_dist.solver.groups import moments as moments_of
-from microagg_dist.solver.operations import select
 
 BEFORE, AFTER = range(2)
 # A cell's support is the number of original values that its contents rest on.

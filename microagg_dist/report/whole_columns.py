@@ -13,12 +13,12 @@ import numpy as np
 import pyarrow as pa
 
 from microagg_dist.columns.codec import Codec
-from microagg_dist.pipeline.partitions import InputPartition
-from microagg_dist.pipeline.released import LEFT_ALONE, ReleasedPart, ReleasedStream
-from microagg_dist.pipeline.solve import PlannedJob, Solved
+from microagg_dist.compiled.kernels import Floats
+from microagg_dist.engine.partitions import InputPartition
+from microagg_dist.engine.released import LEFT_ALONE, ReleasedPart, ReleasedStream
+from microagg_dist.engine.solve import PlannedJob, Solved
 from microagg_dist.report.figures import least_support
 from microagg_dist.runtime.scratch import Scratch
-from microagg_dist.solver.compiled import Floats
 
 MOST_COLUMNS = 200  # the pairs grow with the square
 _SLICE_CELLS = 1 << 16

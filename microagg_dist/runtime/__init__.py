@@ -15,7 +15,7 @@ import dask.system
 from microagg_dist.errors import InputError
 from microagg_dist.runtime.cluster import connect, on_cluster, seceded, worker_budget
 from microagg_dist.runtime.executor import Executor, Threads, machine_memory
-from microagg_dist.settings import Resources
+from microagg_dist.settings.declarations import Resources
 
 __all__ = ["Executor", "open_executor"]
 

@@ -23,7 +23,7 @@ from microagg_dist._version import build
 from microagg_dist.errors import InputError, MicroaggError, RunError
 from microagg_dist.runtime.executor import Executor, machine_memory
 from microagg_dist.runtime.tasks import Failure, Task
-from microagg_dist.settings import Resources
+from microagg_dist.settings.declarations import Resources
 from microagg_dist.storage.credentials import public_url
 
 _WORKER_SHARE = 0.7  # a worker pauses at 80% of its limit

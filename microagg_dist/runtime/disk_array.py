@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from microagg_dist.compiled.kernels import Array, Ints
 from microagg_dist.runtime.scratch import Scratch, Shard
-from microagg_dist.solver.compiled import Array, Ints
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from microagg_dist.errors import InputError, MicroaggError
 from microagg_dist.runtime.cluster import connect
 from microagg_dist.runtime.runner import Runner
 from microagg_dist.runtime.tasks import Failure, Task, wants_traceback
-from microagg_dist.settings import Resources
+from microagg_dist.settings.declarations import Resources
 
 Step = tuple[Callable[[Any], Any], Any]  # a function, and the delayed partition that it is given
 

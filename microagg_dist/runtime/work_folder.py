@@ -15,7 +15,7 @@ from typing import Any
 
 from microagg_dist.errors import InputError, MicroaggError
 from microagg_dist.runtime.scratch import WORK_FORMAT
-from microagg_dist.settings import Resources
+from microagg_dist.settings.declarations import Resources
 from microagg_dist.storage import open_store
 from microagg_dist.storage.credentials import public_options
 from microagg_dist.storage.local import disk_errors

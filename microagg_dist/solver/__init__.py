@@ -4,7 +4,4 @@ In the order of a job: `hashing` tells strata apart, `shuffle` and `sort` order 
 `shortest_path` finds the cheapest groups under one of the `costs`, `trace` reads off their
 borders, and `groups` computes what they release. With `--joint`, the order comes from
 `standardise`, `joint` and `local_search`.
-
-`compiled` turns the inner loops into machine code. All that leans on Numba's private parts has a
-fallback, and is in that file's options, in `kernel_cache` or in `operations`.
 """

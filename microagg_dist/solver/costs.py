@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Floats, inline, unrolled
+from microagg_dist.compiled.kernels import Floats, inline, unrolled
 
 SQUARED, WEIGHTED, ABSOLUTE, RANGE, ROUND_UP, ROUND_DOWN, JOINT, JOINT_WEIGHTED = range(8)
 _KINDS = {"median": ABSOLUTE, "midrange": RANGE, "max": ROUND_UP, "min": ROUND_DOWN}

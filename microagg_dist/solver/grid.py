@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Floats, Ints, inline, kernel
+from microagg_dist.compiled.kernels import Floats, Ints, inline, kernel
 
 # EXCESS is the weighted sum of (value - LEAST). SECOND is the second largest value, and TOTAL the
 # unweighted sum: the p% rule needs those.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Array, Floats, Ints, inline, kernel
-from microagg_dist.solver.operations import select
+from microagg_dist.compiled.kernels import Array, Floats, Ints, inline, kernel
+from microagg_dist.compiled.operations import select
 
 _FEW = 5  # rows in a group, up to the usual k of 3
 _MEAN, _MEDIAN, _MIDRANGE, _MAX, _MIN = range(5)

@@ -6,7 +6,7 @@ a hash is below 10**-18.
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Array, Ints, Words, inline, kernel
+from microagg_dist.compiled.kernels import Array, Ints, Words, inline, kernel
 
 _NULL = np.uint64(2**64 - 1)
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from microagg_dist.compiled.kernels import Floats, Ints
 from microagg_dist.solver import local_search
-from microagg_dist.solver.compiled import Floats, Ints
 from microagg_dist.solver.standardise import Standard
 
 _ROWS_AT_ONCE = 1 << 14

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Floats, inline, kernel
+from microagg_dist.compiled.kernels import Floats, inline, kernel
 
 
 class Risk(NamedTuple):

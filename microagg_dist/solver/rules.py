@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Floats, Ints, inline
+from microagg_dist.compiled.kernels import Floats, Ints, inline
 from microagg_dist.solver.grid import CELL_WORDS, COUNT, GREATEST, LEAST, SECOND, TOTAL
 
 MOST_CELLS = 250_000  # that the search looks back, beyond 4k

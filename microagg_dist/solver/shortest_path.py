@@ -11,7 +11,16 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Array, Floats, Ints, Unsupported, inline, kernel, unrolled
+from microagg_dist.compiled.kernels import (
+    Array,
+    Floats,
+    Ints,
+    Unsupported,
+    inline,
+    kernel,
+    unrolled,
+)
+from microagg_dist.compiled.operations import WIDTH, every, lanes_of, new_vectors, select
 from microagg_dist.solver.costs import (
     JOINT,
     SQUARED,
@@ -25,7 +34,6 @@ from microagg_dist.solver.costs import (
     joint_cost,
     new_table,
 )
-from microagg_dist.solver.operations import WIDTH, every, lanes_of, new_vectors, select
 from microagg_dist.solver.trace import cuts_before
 
 LEAST_SIMD_ROWS = 1 << 16

@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Array, Floats, Ints, inline, kernel
+from microagg_dist.compiled.kernels import Array, Floats, Ints, inline, kernel
+from microagg_dist.compiled.operations import select
 from microagg_dist.solver.costs import UNREACHABLE, Cost, add
 from microagg_dist.solver.grid import CELL_WORDS, COUNT, EXCESS, WEIGHT
-from microagg_dist.solver.operations import select
 from microagg_dist.solver.rules import (
     MOST_CELLS,
     RULES,

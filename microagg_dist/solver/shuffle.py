@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Array, Floats, Ints, Words, inline, kernel
-from microagg_dist.solver.operations import leading_zeros, prefetch, select
+from microagg_dist.compiled.kernels import Array, Floats, Ints, Words, inline, kernel
+from microagg_dist.compiled.operations import leading_zeros, prefetch, select
 from microagg_dist.solver.sort import ordered
 
 _MOST_BINS = 1 << 14

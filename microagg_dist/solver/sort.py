@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Array, Floats, Ints, Words, inline, kernel
-from microagg_dist.solver.operations import leading_zeros
+from microagg_dist.compiled.kernels import Array, Floats, Ints, Words, inline, kernel
+from microagg_dist.compiled.operations import leading_zeros
 
 MAX_ROWS = 2**32 - 1
 _SIGN = np.uint64(1 << 63)

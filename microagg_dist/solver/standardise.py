@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Array, Floats, Ints, kernel
+from microagg_dist.compiled.kernels import Array, Floats, Ints, kernel
 
 _LIMB_BITS = 40
 _LIMB = float(1 << _LIMB_BITS)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Array, Ints, kernel
+from microagg_dist.compiled.kernels import Array, Ints, kernel
 
 
 def cuts_before(sizes: Array, end: int, limit: int, k: int) -> Ints:

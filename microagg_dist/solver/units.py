@@ -6,8 +6,8 @@ the rows of a unit must share.
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Array, Words, kernel
-from microagg_dist.solver.operations import prefetch
+from microagg_dist.compiled.kernels import Array, Words, kernel
+from microagg_dist.compiled.operations import prefetch
 
 ROW_WORDS = 3
 _AHEAD = 16  # rows

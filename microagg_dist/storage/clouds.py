@@ -10,7 +10,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from microagg_dist.errors import InputError
-from microagg_dist.settings import Resources
+from microagg_dist.settings.declarations import Resources
 from microagg_dist.storage.local import NO_ROOM
 from microagg_dist.storage.store import (
     BLOCK_BYTES,

@@ -17,7 +17,7 @@ from deltalake import write_deltalake
 
 from microagg_dist import InputError, run, verify
 from microagg_dist.readers.formats import FORMATS
-from microagg_dist.settings import Format
+from microagg_dist.settings.declarations import Format
 from microagg_dist.storage.local import LocalStore
 from microagg_dist.storage.store import StorageError
 

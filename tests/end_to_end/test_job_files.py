@@ -6,8 +6,8 @@ from releases import microagg
 
 from microagg_dist import microaggregate, run, sweep
 from microagg_dist.errors import InputError
-from microagg_dist.jobfile import with_job_file
-from microagg_dist.settings_parser import parse_settings
+from microagg_dist.settings.job_file import with_job_file
+from microagg_dist.settings.parser import parse_settings
 
 JOB = """
 input = "in/{month}"

@@ -9,8 +9,8 @@ from servers import wait_until
 
 from microagg_dist import run
 from microagg_dist.errors import RunError
+from microagg_dist.release.publish import claim, side_folder
 from microagg_dist.storage import locks, open_store
-from microagg_dist.writers.publish import claim, side_folder
 
 
 @pytest.fixture(params=["disk", "s3"])

@@ -11,7 +11,7 @@ import pytest
 from releases import microagg
 
 from microagg_dist import read_job_file
-from microagg_dist.settings_parser import parse_settings
+from microagg_dist.settings.parser import parse_settings
 
 ROOT = Path(__file__).resolve().parents[2]
 

@@ -16,8 +16,8 @@ import pytest
 from parquet_surgery import pages_of, rewrite
 
 from microagg_dist import InputError, run, verify
-from microagg_dist.pipeline.copying import chunks
-from microagg_dist.writers import metadata
+from microagg_dist.columns import metadata
+from microagg_dist.parquet.copying import chunks
 
 ROWS = 60
 FAULTS = ["infinity", "small stratum", "cut short", "spelling", "text", "weight"]

@@ -10,10 +10,10 @@ from releases import files_of
 
 from microagg_dist import run
 from microagg_dist.errors import InputError
-from microagg_dist.settings import Rule
-from microagg_dist.settings_parser import parse_settings
+from microagg_dist.release.record import KEY, content_digest
+from microagg_dist.settings.declarations import Rule
+from microagg_dist.settings.parser import parse_settings
 from microagg_dist.storage.store import Entry
-from microagg_dist.writers.record import KEY, content_digest
 
 
 def test_output_holds_parquet_files_and_an_empty_success_and_nothing_else(

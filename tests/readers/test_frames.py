@@ -11,7 +11,7 @@ import pytest
 from releases import bits, files_of, stored
 
 from microagg_dist import InputError, RunError, VerificationError, run, sweep, verify
-from microagg_dist.pipeline import run as running
+from microagg_dist.commands import run as running
 from microagg_dist.readers import frames
 
 SETTINGS = {"columns": ["x"], "k": 4, "by": ["region"]}

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 from parquet_inputs import batches_of, memory_folder, put, source_of, table_of
 
-from microagg_dist.readers.parquet import decoding
+from microagg_dist.parquet import decoding
 from microagg_dist.storage.remote import RemoteStore
 from microagg_dist.storage.store import StorageError
 

@@ -11,7 +11,7 @@ import pytest
 from releases import save, stored
 
 from microagg_dist import InputError, run, verify
-from microagg_dist.pipeline.checks import duplicate_columns
+from microagg_dist.disclosure import duplicate_columns
 
 WAGES = np.arange(12) * 1000.0
 NUMBERS = np.arange(12) ** 2 + 700_100_200

@@ -5,8 +5,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from microagg_dist import run, verify
+from microagg_dist.engine.plan import MB, Machine, MemoryEstimate, make_plan
 from microagg_dist.errors import InputError
-from microagg_dist.pipeline.plan import MB, Machine, MemoryEstimate, make_plan
 
 
 def test_the_plan_pays_for_the_footer_of_a_long_and_wide_row_group():

@@ -11,7 +11,7 @@ from interruptions import values as released_bits
 from releases import bits, save, stored
 
 from microagg_dist import microaggregate, run, verify
-from microagg_dist.pipeline.stages import local_search
+from microagg_dist.engine.stages import local_search
 from microagg_dist.solver.local_search import (
     REGION_CELLS,
     cell_bytes,

@@ -2,9 +2,9 @@
 
 import pyarrow.parquet as pq
 
-from microagg_dist.readers.parquet import layouts
-from microagg_dist.readers.parquet.pages import decompressed, walk_pages
-from microagg_dist.readers.parquet.thrift import BINARY, Layout, ListOf, read_struct, write_struct
+from microagg_dist.parquet import layouts
+from microagg_dist.parquet.pages import decompressed, walk_pages
+from microagg_dist.parquet.thrift import BINARY, Layout, ListOf, read_struct, write_struct
 
 
 def with_spare(kind):

@@ -8,8 +8,7 @@ from unittest import mock
 
 from releases import save, stored
 
-from microagg_dist import run
-from microagg_dist.api import Call
+from microagg_dist import run, sweep
 from microagg_dist.report import page
 
 
@@ -39,7 +38,7 @@ def reported(parent, table, ks=None, **settings):
     given = {"input": source, "report": file, "columns": ["x"], **settings}
     with mock.patch.object(page, "render", wraps=page.render) as render:
         if ks:
-            Call.of("sweep", {"k": ks}, **given).sweep()
+            sweep(**given, k=ks)
         else:
             run(**given, output=folder / "out")
     result = Page(file.read_text(encoding="utf-8"))

@@ -6,8 +6,8 @@
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from microagg_dist.release import swap
 from microagg_dist.runtime.hooks import hooked
-from microagg_dist.writers import swap
 
 
 class SeenTask(NamedTuple):
@@ -46,4 +46,4 @@ def crash_before_tidying_up(monkeypatch):
 
 
 def pretend_another_version(monkeypatch):
-    monkeypatch.setattr("microagg_dist.pipeline.run.build", lambda: "99.0")
+    monkeypatch.setattr("microagg_dist.commands.run.build", lambda: "99.0")

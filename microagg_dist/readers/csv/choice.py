@@ -13,7 +13,7 @@ from microagg_dist.readers.csv.blocks import NO_SEPARATOR
 from microagg_dist.readers.csv.column_types import BOOLEAN, ColumnProfile, ColumnReading, Kind
 from microagg_dist.readers.csv.numbers import MARKS
 from microagg_dist.readers.csv.options import Roles
-from microagg_dist.settings import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions
 
 _Readings = dict[str, set[str]]
 _ORDERS = (dates.DAY_FIRST, dates.MONTH_FIRST)

@@ -21,7 +21,7 @@ from microagg_dist.readers.csv import dates, numbers
 from microagg_dist.readers.csv.numbers import MARKS
 from microagg_dist.readers.csv.options import Roles
 from microagg_dist.readers.csv.rows import Rows, clean, is_among, without
-from microagg_dist.settings import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions
 
 Kind = Literal["text", "verbatim", "boolean", "integer", "float", "date", "timestamp"]
 

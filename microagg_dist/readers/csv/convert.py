@@ -17,7 +17,7 @@ from microagg_dist.readers.csv.options import Roles, check_options, check_skippe
 from microagg_dist.readers.csv.profile import FileProfile
 from microagg_dist.readers.csv.ranges import ByteRange
 from microagg_dist.readers.csv.rows import split_rows
-from microagg_dist.settings import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions
 from microagg_dist.storage.store import Entry, Store
 
 _MAX_WARNINGS = 10
@@ -83,11 +83,13 @@ def settle(
         for profile in profiles
     ]
     of_files = [warning for profile in profiles for warning in profile.warnings]
-    warnings = [Notice(Kind.FILE, text) for text in _first_few(of_files)]
+    warnings = [Notice(Kind.FILE_CONTENTS, text, names_file=True) for text in _first_few(of_files)]
     doubts = [doubt for _, doubt in chosen.values() if doubt]
-    warnings += [Notice(Kind.DATA, text) for text in _first_few(doubts)]
-    warnings += [Notice(Kind.DATA, text) for text in _column_warnings(columns, options, roles)]
-    warnings += [Notice(Kind.DATA, text) for text in _key_warnings(found, columns)]
+    warnings += [Notice(Kind.COLUMN_TYPE, text) for text in _first_few(doubts)]
+    warnings += [
+        Notice(Kind.COLUMN_TYPE, text) for text in _column_warnings(columns, options, roles)
+    ]
+    warnings += [Notice(Kind.COLUMN_TYPE, text) for text in _key_warnings(found, columns)]
     return Conversion(files, _detected(profiles, columns), warnings)
 
 

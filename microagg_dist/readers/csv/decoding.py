@@ -18,7 +18,7 @@ from typing import Any
 import pyarrow as pa
 
 from microagg_dist.errors import InputError
-from microagg_dist.settings import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions
 from microagg_dist.storage.store import Entry, StorageError, Store
 
 # Fixed, so that nothing that is detected depends on the memory budget.

@@ -31,7 +31,7 @@ from microagg_dist.readers.csv.decoding import (
     with_line_feeds,
 )
 from microagg_dist.readers.csv.options import Roles, given_names, skipped_lines
-from microagg_dist.settings import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions
 
 _SEPARATORS = ",;\t|"
 _MAX_TITLE_LINES = 200

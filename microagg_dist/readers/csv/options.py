@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from microagg_dist.errors import InputError
 from microagg_dist.readers.column_names import MAX_COLUMNS
 from microagg_dist.readers.csv.dates import pattern_of
-from microagg_dist.settings import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions
 
 _CHARACTERS = {
     "tab": "\t",

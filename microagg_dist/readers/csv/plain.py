@@ -13,8 +13,8 @@ import numpy as np
 import pyarrow as pa
 
 from microagg_dist.columns.arrays import from_values
+from microagg_dist.compiled.kernels import Array, inline, kernel
 from microagg_dist.readers.csv.blocks import Block, Dialect
-from microagg_dist.solver.compiled import Array, inline, kernel
 
 # The spellings of a cell, as bits. A decimal like 1.234 may also be a number of thousands.
 _EMPTY, _NA, _INTEGER, _DECIMAL, _AMBIGUOUS, _DATE, _OTHER = 1, 2, 4, 8, 16, 32, 64

@@ -33,7 +33,7 @@ from microagg_dist.readers.csv.options import Roles, check_options
 from microagg_dist.readers.csv.ranges import ByteRange, Division, next_true_border
 from microagg_dist.readers.csv.rows import Rows, split_rows
 from microagg_dist.readers.csv.totals import ROWS_KEPT, Margins, Subtotal
-from microagg_dist.settings import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions
 from microagg_dist.storage.store import Entry, Store
 
 _LEAST_SUMMED = 10  # a sum of fewer values says too much about them to pass between tasks

@@ -20,7 +20,7 @@ from microagg_dist.readers.csv.dialect import detect_dialect, name_columns
 from microagg_dist.readers.csv.options import Roles, check_options
 from microagg_dist.readers.csv.rows import split_rows
 from microagg_dist.readers.csv.totals import ROWS_KEPT
-from microagg_dist.settings import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions
 from microagg_dist.storage.store import Entry, Store
 
 # The division depends on the file alone, so that every try of a run makes the same tasks.

@@ -16,7 +16,7 @@ from microagg_dist.readers.csv.decoding import TextFile
 from microagg_dist.readers.csv.options import Roles
 from microagg_dist.readers.csv.rows import Rows, clean, split_rows
 from microagg_dist.readers.csv.totals import LAST_ROWS, Suspect
-from microagg_dist.settings import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions
 
 _MAX_LABEL_ROWS = 3
 _MAX_CLOSING_ROWS = 50

@@ -18,7 +18,7 @@ from microagg_dist.readers.csv.column_types import DASHES, ColumnProfile, number
 from microagg_dist.readers.csv.dialect import looks_numeric
 from microagg_dist.readers.csv.options import Roles
 from microagg_dist.readers.csv.rows import Rows
-from microagg_dist.settings import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions
 
 _TOTAL = re.compile(
     r"\W*((grand|sub|overall)[ -]?)?(totals?|totaal|totale|totalt|sum|summe|summa|suma|somme"

@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 from pyarrow.parquet import ParquetSchema
 
-from microagg_dist.readers.column_names import check_count
-from microagg_dist.readers.parquet.file import ParquetFile, open_parquet
-from microagg_dist.readers.parquet.memory import (
+from microagg_dist.parquet.file import ParquetFile, open_parquet
+from microagg_dist.parquet.memory import (
     USUAL_PAGE_BYTES,
     Chunk,
     PageSizes,
@@ -18,7 +17,8 @@ from microagg_dist.readers.parquet.memory import (
     mean_entry,
     sample_page_sizes,
 )
-from microagg_dist.readers.parquet.stored_schema import StoredSchema
+from microagg_dist.parquet.stored_schema import StoredSchema
+from microagg_dist.readers.column_names import check_count
 from microagg_dist.storage.store import Entry, Store
 
 _SAMPLED_ABOVE = 2 * USUAL_PAGE_BYTES

@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from microagg_dist.columns.arrays import with_children
 from microagg_dist.errors import InputError
+from microagg_dist.parquet.file import ParquetFile, open_parquet
+from microagg_dist.parquet.memory import group_chunks
 from microagg_dist.readers.interface import RunTasks
 from microagg_dist.readers.listing import Listing
-from microagg_dist.readers.parquet.file import ParquetFile, open_parquet
 from microagg_dist.readers.parquet.footers import FileInfo, int96_leaves
-from microagg_dist.readers.parquet.memory import group_chunks
 from microagg_dist.storage.store import Store
 
 _BATCH_ROWS = 1 << 15

@@ -9,11 +9,11 @@ import pyarrow as pa
 from microagg_dist.columns.arrays import has_dictionary, scalar
 from microagg_dist.columns.batches import tables_of
 from microagg_dist.errors import InputError, RunError
+from microagg_dist.parquet.decoding import LEAST_BUDGET, Decoder
+from microagg_dist.parquet.file import ParquetFile, corrupt, open_parquet
+from microagg_dist.parquet.memory import PageSizes, type_width
+from microagg_dist.parquet.stored_schema import StoredSchema
 from microagg_dist.readers.hive import hiding_keys, partition_of, without_key_values
-from microagg_dist.readers.parquet.decoding import LEAST_BUDGET, Decoder
-from microagg_dist.readers.parquet.file import ParquetFile, corrupt, open_parquet
-from microagg_dist.readers.parquet.memory import PageSizes, type_width
-from microagg_dist.readers.parquet.stored_schema import StoredSchema
 from microagg_dist.readers.schemas import LossyDriftError, Notes, common_type
 from microagg_dist.storage.store import Store
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Array, Floats, Ints
+from microagg_dist.compiled.kernels import Array, Floats, Ints
 from microagg_dist.solver.local_search.search import (
     cell_rows,
     improve_groups,

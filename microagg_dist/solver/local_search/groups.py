@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Array, Floats, Ints, helper, inline
+from microagg_dist.compiled.kernels import Array, Floats, Ints, helper, inline
 from microagg_dist.solver.local_search.tree import distance
 
 # The places in `Groups.counters`.

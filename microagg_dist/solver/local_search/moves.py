@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Floats, Ints, helper, inline
+from microagg_dist.compiled.kernels import Floats, Ints, helper, inline
 from microagg_dist.solver.local_search.groups import (
     SPARE,
     WORK,

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Floats, Ints, inline, kernel
+from microagg_dist.compiled.kernels import Floats, Ints, inline, kernel
 from microagg_dist.solver.local_search.groups import (
     WAITING,
     WORK,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from microagg_dist.solver.compiled import Array, Floats, Ints, helper, inline, kernel
+from microagg_dist.compiled.kernels import Array, Floats, Ints, helper, inline, kernel
 
 _LLOYD_STEPS = 5
 _MOST_UNEVEN = 32

@@ -13,7 +13,7 @@ import pytest
 from microagg_dist.errors import InputError
 from microagg_dist.readers.csv import FileProfile, Roles, profile_file, read_batches, settle
 from microagg_dist.readers.interface import Part, spool
-from microagg_dist.settings import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions
 from microagg_dist.storage import open_store
 
 

@@ -10,8 +10,8 @@ from releases import stored
 
 from microagg_dist import InputError, run, verify
 from microagg_dist.readers.csv import Roles, blocks
-from microagg_dist.settings import SETTINGS, CsvOptions
-from microagg_dist.settings_parser import parse_settings
+from microagg_dist.settings.declarations import SETTINGS, CsvOptions
+from microagg_dist.settings.parser import parse_settings
 
 ROWS = "a,10\nb,20\nc,60\n"
 TABLE = {"n": ["a", "b", "c"], "x": [10, 20, 60]}

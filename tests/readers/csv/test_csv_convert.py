@@ -9,7 +9,7 @@ import pytest
 
 from microagg_dist.errors import RunError
 from microagg_dist.readers.csv import Roles, profile_file, settle
-from microagg_dist.settings import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions
 from microagg_dist.storage import open_store
 
 OPTIONS, ROLES, BUDGET = CsvOptions(), Roles(protected=("x",)), 1 << 22

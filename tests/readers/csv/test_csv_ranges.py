@@ -12,7 +12,7 @@ from microagg_dist import InputError, run, verify
 from microagg_dist.errors import RunError
 from microagg_dist.readers.csv import Roles, profile_file, ranges, read_batches, settle
 from microagg_dist.readers.csv.profile import profile_range
-from microagg_dist.settings import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions
 from microagg_dist.storage import open_store
 
 ROLES = Roles(protected=("x",), named=("x",))

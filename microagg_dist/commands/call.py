@@ -1,0 +1,122 @@
+"""What the commands share: a call's settings, its input, and how its result reaches the caller.
+
+Each command's file has its public function and `perform`, which the command line calls too. This
+file imports no heavy library, so that `import microagg_dist` and `--help` are quick.
+"""
+
+import logging
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
+
+import msgspec
+
+from microagg_dist.errors import InputError
+from microagg_dist.notices import Notice
+from microagg_dist.settings import spellings
+from microagg_dist.settings.declarations import Settings, settings_of
+from microagg_dist.settings.job_file import with_job_file
+from microagg_dist.settings.parser import parse_settings, refuse_unknown
+
+if TYPE_CHECKING:
+    from microagg_dist.engine.job import Input as OpenedInput
+    from microagg_dist.report import Report
+
+Path = str | os.PathLike[str]
+Progress = Callable[[str, int, int], None]  # stage, tasks done, tasks in all
+_Result = TypeVar("_Result", bound=msgspec.Struct)
+_log = logging.getLogger("microagg_dist")
+
+
+class _Columns(Protocol):
+    @property
+    def columns(self) -> Any: ...
+
+
+class _Schema(Protocol):
+    @property
+    def schema(self) -> Any: ...
+
+
+# A DataFrame has columns, and an Arrow dataset a schema. Naming their classes would import them.
+Input = Path | _Columns | _Schema
+
+
+class Call(NamedTuple):
+    """One call of a command, from Python or from the command line, with its job file merged in."""
+
+    given: dict[str, Any]
+    as_json: bool
+    quiet: bool
+    notices: list[Notice]  # about the job file
+
+    @classmethod
+    def of(cls, command: str, settings: Mapping[str, Any], **places: Any) -> "Call":
+        given = {  # an iterator would be empty for the second of its readers
+            key: list(value) if isinstance(value, Iterator) else value
+            for key, value in settings.items()
+            if value is not None
+        }
+        refuse_unknown(given, [*places, *(setting.name for setting in settings_of(command))])
+        notices: list[Notice] = []
+        given = with_job_file(given | places, notices.append)
+        as_json = given.pop("json", False)
+        quiet = given.pop("quiet", False)
+        if not isinstance(as_json, bool) or not isinstance(quiet, bool):
+            raise InputError("The settings json and quiet are true or false.")
+        return cls(given, as_json, quiet, notices)
+
+    def timed(
+        self, perform: Callable[["Call", Progress | None], _Result], progress: Progress | None
+    ) -> _Result:
+        """The command's result with its `seconds`. No error that leaves here holds a data value."""
+        from microagg_dist.runtime.tasks import only_safe_errors
+
+        started = time.perf_counter()
+        with only_safe_errors():
+            result = perform(self, progress)
+        return msgspec.structs.replace(result, seconds=round(time.perf_counter() - started, 3))
+
+    def answer(self, perform: Callable[["Call", Progress | None], _Result]) -> _Result:
+        """The same for a caller in Python, whose stages and warnings go to the log."""
+        result = self.timed(perform, None if self.quiet else _log_stage)
+        for warning in getattr(result, "warnings", ()):
+            _log.warning(warning)
+        if self.as_json:
+            print(msgspec.json.encode(result).decode())
+        return result
+
+
+def opened_input(given: Any) -> "OpenedInput | None":
+    """A path or a URL as text, and a caller's table as a `Frame`."""
+    given = spellings.plain(given)
+    if given is None or isinstance(given, str):
+        return given
+    from microagg_dist.readers.frames import Frame
+
+    return Frame(given)
+
+
+def input_and_settings(given: dict[str, Any]) -> tuple["OpenedInput", Settings]:
+    input = opened_input(given.get("input"))
+    if input is None or isinstance(input, str):
+        settings = parse_settings(given)
+        return settings.input, settings
+    for key in ("format", "input_storage_options"):
+        if given.get(key):
+            raise InputError(f"{key} is for files, but the input is {input.label()}. Leave it out.")
+    return input, parse_settings(given | {"input": input.root})
+
+
+def report_for(settings: Settings) -> "Report | None":
+    if settings.report is None:
+        return None
+    from microagg_dist.report import Report
+
+    return Report(settings)
+
+
+def _log_stage(stage: str, done: int, total: int) -> None:
+    if done == total:
+        _log.info("%s: %d tasks done", stage, total)

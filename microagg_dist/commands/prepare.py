@@ -1,0 +1,71 @@
+"""From settings to a planned job."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import msgspec
+
+from microagg_dist.columns.records import Compared, groupings_of, released_types
+from microagg_dist.disclosure.weak_settings import setting_warnings
+from microagg_dist.engine.estimates import count_tasks, memory_estimate, scratch_bytes
+from microagg_dist.engine.job import Job
+from microagg_dist.engine.partitions import partitions_of
+from microagg_dist.engine.solve import PlannedJob
+from microagg_dist.engine.stages.read import open_input
+from microagg_dist.notices import Notice
+from microagg_dist.readers.listing import Listing
+from microagg_dist.release.naming import check_partition_key
+from microagg_dist.results import PlanSummary
+from microagg_dist.settings.declarations import Rule, Settings
+from microagg_dist.storage.store import is_local
+
+
+class Prepared(NamedTuple):
+    job: PlannedJob
+    plan: PlanSummary
+    warnings: list[Notice]
+    detected: dict[str, Any] | None
+
+
+def prepare(job: Job, listing: Listing, settings: Settings, compared: Compared = ()) -> Prepared:
+    """Open and check the input, and plan the chunks. A dry run writes nothing here."""
+    runner, machine = job.runner, job.machine
+    source, detected, codes = open_input(job, listing, settings, not settings.dry_run)
+    rules = [_keeping(rule, codes.get(rule.name, ())) for rule in settings.rules]
+    schema = source.reader.schema
+    for name in settings.partition_by:
+        check_partition_key(name, schema.field(name).type)
+    groupings = groupings_of(rules, settings.joint, schema, compared)
+    released_types(schema, groupings, settings.totals)  # refuses a bad total before the work
+    needs = memory_estimate(source, groupings, machine)
+    plan = job.plan(needs)
+    partitions = partitions_of(source, plan)
+    scratch = scratch_bytes(source.rows, groupings, plan, bool(settings.report))
+    table_bytes = sum(file.size for file in source.files)
+    scratch += source.spooled_bytes
+    if settings.output and not is_local(
+        settings.output
+    ):  # the release is staged in the work folder
+        scratch += table_bytes + 8 * source.rows * len(settings.rules)
+    summary = PlanSummary(
+        files=len(source.files),
+        chunk_rows=plan.chunk_rows,
+        threads=runner.threads * machine.processes,
+        tasks=count_tasks(partitions, groupings, plan),
+        memory_budget_bytes=machine.memory,
+        memory_bytes=plan.memory,
+        scratch_bytes=scratch,
+    )
+    warnings = [*setting_warnings(settings, compared), *source.warnings]
+    return Prepared(PlannedJob(runner, plan, partitions, groupings), summary, warnings, detected)
+
+
+def _keeping(rule: Rule, codes: Sequence[float]) -> Rule:
+    """Declared missing codes are kept values. The release records them, so `verify` knows too."""
+    given = set()
+    for text in rule.keep:
+        with suppress(ValueError):
+            given.add(float(text))
+    more = [repr(code).removesuffix(".0") for code in codes if code not in given]
+    return msgspec.structs.replace(rule, keep=(*rule.keep, *more))

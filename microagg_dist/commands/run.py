@@ -1,0 +1,272 @@
+"""`microagg run` from start to end: the lock, the work folder, the stages, and publishing."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from microagg_dist._version import build
+from microagg_dist.commands.call import (
+    Call,
+    Input,
+    Path,
+    input_and_settings,
+    report_for,
+)
+from microagg_dist.commands.prepare import Prepared, prepare
+from microagg_dist.disclosure.data_warnings import data_warnings
+from microagg_dist.disclosure.other_columns import check_other_columns
+from microagg_dist.disclosure.weak_settings import setting_warnings
+from microagg_dist.engine.job import Input as OpenedInput
+from microagg_dist.engine.job import Job, Places, start_job
+from microagg_dist.engine.solve import Solved, solve
+from microagg_dist.errors import InputError, RunError
+from microagg_dist.exports.interface import file_type
+from microagg_dist.measures.summaries import JobResult, Observer, column_summaries, joint_loss
+from microagg_dist.notices import Kind, Notice, warning_fields
+from microagg_dist.readers.hive import NULL_PARTITION
+from microagg_dist.readers.listing import Listing
+from microagg_dist.release import publish
+from microagg_dist.release.output import check_output
+from microagg_dist.release.record import ReleaseRecord, content_digest
+from microagg_dist.release.write import Target, target_of, write
+from microagg_dist.results import ColumnSummary, Summary
+from microagg_dist.runtime.executor import Executor
+from microagg_dist.runtime.runner import BlindWorkerError, Progress
+from microagg_dist.runtime.work_folder import ReleaseScratch
+from microagg_dist.settings.declarations import Settings
+from microagg_dist.storage.locks import Lock
+from microagg_dist.storage.store import StorageError, Store
+
+_NAMED_LIKE_A_FILE = Notice(
+    Kind.OUTPUT_NAME,
+    "OUTPUT is named like a file, but a release is a folder of Parquet files. To make one "
+    "file of it, use: microagg export RELEASE FILE.",
+)
+_NULL_PARTITION = Notice(
+    Kind.NULL_PARTITION, "The release has a null partition, which pandas cannot read."
+)
+
+
+def run(input: Input | None = None, output: Path | None = None, **settings: Any) -> Summary:
+    """Write a microaggregated release of `input` to the folder `output`, and return its summary.
+
+    `input` is a path or a URL, a pandas, Polars or Dask DataFrame, or an Arrow table or dataset.
+    The settings are the flags of `microagg run` under their long names, with underscores. One that
+    is None counts as not given. `columns` lists names, or maps each name to its own settings:
+
+        run("in/", "out/", columns={"income": {"k": 5, "keep": [0]}, "age": {"k": 10}})
+
+    An active `distributed.Client` is used. Stages and warnings go to the logger `microagg_dist`.
+
+    Raises InputError if the input or the settings are wrong, and RunError if the run fails.
+    """
+    call = Call.of("run", settings, input=input, output=output)
+    return call.answer(perform)
+
+
+def perform(call: Call, progress: Progress | None) -> Summary:
+    input, settings = input_and_settings(call.given)
+    report = report_for(settings)
+    summary = _release(input, settings, progress, report.observe if report else None)
+    if report and not settings.dry_run:
+        report.save()
+    summary.warnings[:0] = [notice.text for notice in call.notices]
+    summary.warning_codes[:0] = [notice.code for notice in call.notices]
+    if file_type(str(settings.output)):
+        summary.warnings.append(_NAMED_LIKE_A_FILE.text)
+        summary.warning_codes.append(_NAMED_LIKE_A_FILE.code)
+    return summary
+
+
+def _release(
+    input: OpenedInput, settings: Settings, progress: Progress | None, observe: Observer | None
+) -> Summary:
+    places = Places(settings.resources, input, settings.output, settings.report)
+    output, parent = places.output, places.work
+    if output is None:
+        raise InputError("No OUTPUT is given. Name the folder for the release.")
+    listing = places.list_input(settings.format, settings.drop)
+    if listing.overlaps(output):
+        raise InputError(
+            f"OUTPUT {output.label()} is the input, contains it or lies inside it. "
+            "Name a separate folder."
+        )
+    places.check_apart(listing)
+    scratch = ReleaseScratch(parent, output, settings.resources)
+    current = check_output(output, settings, listing.entries)
+    if current and (settings.dry_run or not observe):
+        if not settings.dry_run and (publish.has_leftovers(output) or scratch.exists()):
+            with publish.claim(output):
+                scratch.remove()
+        return up_to_date(settings, current)
+    publish.side_folder(output)  # a dry run refuses a mount point too
+    with start_job(places, progress) as job:
+        runner = job.runner
+        if settings.dry_run:
+            prepared = prepare(job, listing, settings)
+            return summarise(settings, prepared, [], prepared.warnings)
+        resumable = places.frame is None  # a frame may have changed by the next try
+        with publish.claim(output) as lock, removing(scratch, resumable):
+            publish.refuse_alias(output, lock, parent, lambda place: place.contains(parent))
+            if places.frame is None:
+                publish.refuse_alias(output, lock, listing.store, listing.overlaps)
+            folder = scratch.open(fingerprint(settings, listing, runner.executor))
+            runner.use_folder(folder, resumable)
+            summary = _Run(settings, places, listing, output, lock, job).perform(observe)
+    stages = {stage: round(seconds, 3) for stage, seconds in runner.seconds.items()}
+    return msgspec.structs.replace(summary, stages=stages, reused_tasks=runner.reused_tasks)
+
+
+@dataclass(frozen=True)
+class _Run:
+    """What happens while OUTPUT's lock is held."""
+
+    settings: Settings
+    places: Places
+    listing: Listing
+    output: Store
+    lock: Lock
+    job: Job
+
+    def perform(self, observe: Observer | None) -> Summary:
+        settings, listing, runner = self.settings, self.listing, self.job.runner
+        current = check_output(self.output, settings, listing.entries)  # now under the lock
+        if current and not observe:
+            return up_to_date(settings, current)
+        staging = publish.staging_for(self.lock, runner.store)
+        what = "the folder that holds OUTPUT" if self.output.is_local else "OUTPUT's store"
+        runner.check_workers_see(self.lock.store, what, self.lock.name)
+        with steady_input(self.places, settings, listing):
+            prepared = prepare(self.job, listing, settings)
+            job = prepared.job
+            solved = solve(
+                runner, job.plan, job.partitions, job.groupings, keep_groups=bool(observe)
+            )
+            about_others, dropped = check_other_columns(runner, job.partitions, settings)
+            notices = [*prepared.warnings]
+            notices += [notice for one in solved for notice in data_warnings(job, one)]
+            notices += about_others
+            target, about_schema = target_of(job, settings, listing, staging, dropped)
+            notices += about_schema
+            summary = summarise(settings, prepared, solved, notices)
+            if observe:
+                observe(JobResult(job, solved, summary, notices, dropped))
+            if current:
+                return up_to_date(settings, current)
+            staged = write(job, solved, target)
+        self._publish(target, staged.files)
+        notices += staged.notices
+        if any(f"={NULL_PARTITION}/" in name for name in staged.files):
+            notices.append(_NULL_PARTITION)
+        return msgspec.structs.replace(
+            summary,
+            **warning_fields(notices),
+            copied_bytes=staged.copied_bytes,
+            encoded_bytes=staged.encoded_bytes,
+        )
+
+    def _publish(self, target: Target, files: dict[str, int]) -> None:
+        output, staging, lock = self.output, target.staging, self.lock
+        check_output(output, self.settings, self.listing.entries)  # someone may have added a file
+        copies = [(output, staging, name, size, lock) for name, size in files.items()]
+
+        def copy_files() -> None:
+            self.job.runner.run("publish", publish.copy_file, copies)
+
+        publish.publish(output, staging, files, target.record, lock, copy_files)
+
+
+class InputChangedError(RunError):
+    """The scratch may hold rows of both the old input and the new."""
+
+
+def fingerprint(settings: Settings, listing: Listing, executor: Executor) -> str:
+    """Scratch is reused only by a job for which all of this is the same."""
+    resources = settings.resources
+    job = (
+        build(),
+        content_digest("", settings, listing.entries),
+        settings.protected,
+        ascii(listing.store.identity),
+        listing.format,
+        settings.report is None,  # then the sorted rows are deleted early
+        (executor.memory, executor.threads, resources.chunk_rows),
+    )
+    return hashlib.sha256(msgspec.json.encode(job)).hexdigest()[:24]
+
+
+@contextmanager
+def removing(scratch: ReleaseScratch, resumable: bool) -> Iterator[None]:
+    """Scratch outlives only a failure that the same command can get past."""
+    resumed = scratch.exists()
+    try:
+        yield
+    except BaseException as error:
+        lasts = isinstance(error, InputError | InputChangedError)
+        if not resumable or (lasts and not (resumed and isinstance(error, BlindWorkerError))):
+            with suppress(StorageError):
+                scratch.remove()
+        raise
+    scratch.remove()
+
+
+@contextmanager
+def steady_input(places: Places, settings: Settings, listing: Listing) -> Iterator[None]:
+    """Fail if the input changes in the block. It is blamed too for a file that looked damaged."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt):
+        with suppress(StorageError):
+            _check_unchanged(places, settings, listing)
+        raise
+    _check_unchanged(places, settings, listing)
+
+
+def _check_unchanged(places: Places, settings: Settings, listing: Listing) -> None:
+    try:
+        unchanged = _versions(places.list_input(settings.format, settings.drop)) == _versions(
+            listing
+        )
+    except InputError:
+        unchanged = False
+    if not unchanged:
+        raise InputChangedError(
+            "The input changed during the run, so nothing was released. Run it again."
+        )
+
+
+def _versions(listing: Listing) -> list[tuple[str, int, str]]:
+    return [(entry.name, entry.size, entry.version) for entry in listing.entries]
+
+
+def summarise(
+    settings: Settings, prepared: Prepared, solved: list[Solved], notices: list[Notice]
+) -> Summary:
+    columns = {rule.name: ColumnSummary() for rule in settings.rules}
+    solutions = [one.solutions[0] for one in solved]
+    for grouped, loss, _ in solutions:
+        columns |= column_summaries(grouped, loss)
+    return Summary(
+        rows=prepared.job.rows,
+        reswept_rows=sum(solution.reswept_rows for solution in solutions),
+        dry_run=settings.dry_run,
+        **warning_fields(notices),
+        columns=columns,
+        joint_information_loss=joint_loss(solutions) if settings.joint and solved else None,
+        plan=prepared.plan,
+        detected=prepared.detected,
+    )
+
+
+def up_to_date(settings: Settings, record: ReleaseRecord) -> Summary:
+    return Summary(
+        rows=record.rows,
+        up_to_date=True,
+        dry_run=settings.dry_run,
+        **warning_fields(setting_warnings(settings)),
+        columns={rule.name: ColumnSummary() for rule in settings.rules},
+    )

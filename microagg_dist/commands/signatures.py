@@ -1,0 +1,570 @@
+"""The public functions, with each setting spelt out for editors.
+
+Each imports its command on the first call, as the libraries behind it take a while to load.
+`python jobs/generate.py` writes this file from the commands and the settings. Do not edit it.
+"""
+
+from collections.abc import Iterable, Mapping
+from datetime import date, timedelta
+from decimal import Decimal
+from typing import TYPE_CHECKING, Any, Literal, Never, TypedDict
+
+from microagg_dist.commands.call import Input, Path
+from microagg_dist.results import ExportSummary, Summary, SweepSummary, Verification
+
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
+Value = float | Decimal | str | date | timedelta
+
+
+class ColumnSettings(TypedDict, total=False):
+    """What one column can set for itself. None lifts a setting that the others share."""
+
+    k: int | None
+    by: str | Iterable[str] | None
+    small_strata: Literal["error", "suppress"] | None
+    weight: str | None
+    keep: Value | Iterable[Value] | None
+    above: Value | None
+    below: Value | None
+    statistic: Literal["mean", "median", "midrange", "max", "min"] | None
+    method: Literal["optimal", "fixed", "single"] | None
+    decimals: int | None
+    keep_type: bool | None
+    min_spread: Value | None
+    p_percent: float | str | None
+    unit: str | Iterable[str] | None
+    digits: int | None
+    block: str | None
+
+
+Columns = str | Mapping[str, ColumnSettings | None] | Iterable[str | Mapping[str, Any]]
+
+
+def run(
+    input: Input | None = None,
+    output: Path | None = None,
+    *,
+    columns: Columns | None = None,
+    keep: Value | Iterable[Value] | None = None,
+    above: Value | None = None,
+    below: Value | None = None,
+    totals: Mapping[str, str] | None = None,
+    drop: str | Iterable[str] | None = None,
+    k: int | None = None,
+    by: str | Iterable[str] | None = None,
+    small_strata: Literal["error", "suppress"] | None = None,
+    weight: str | None = None,
+    method: Literal["optimal", "fixed", "single"] | None = None,
+    min_spread: Value | None = None,
+    p_percent: float | str | None = None,
+    unit: str | Iterable[str] | None = None,
+    joint: Literal["zsum", "pca", "path"] | None = None,
+    statistic: Literal["mean", "median", "midrange", "max", "min"] | None = None,
+    decimals: int | None = None,
+    keep_type: bool | None = None,
+    digits: int | None = None,
+    partition_by: str | Iterable[str] | None = None,
+    compression: Literal["snappy", "zstd", "gzip", "lz4", "none"] | None = None,
+    keep_metadata: bool | None = None,
+    overwrite: bool | None = None,
+    dry_run: bool | None = None,
+    config: Path | None = None,
+    var: Mapping[str, object] | None = None,
+    sheet: str | None = None,
+    format: Literal["parquet", "csv", "stata", "spss", "sas", "excel", "delta"] | None = None,
+    separator: str | None = None,
+    quote: str | None = None,
+    encoding: str | None = None,
+    line_end: Literal["lf", "crlf", "cr"] | None = None,
+    quoted_newlines: bool | None = None,
+    skip_rows: int | None = None,
+    empty_rows: Literal["skip", "keep"] | None = None,
+    decimal_mark: Literal[".", ","] | None = None,
+    thousands: str | None = None,
+    currency: str | None = None,
+    missing: str | Iterable[str] | None = None,
+    date_format: str | None = None,
+    text: str | Iterable[str] | None = None,
+    also_missing: str | Iterable[str] | None = None,
+    skip_last: int | None = None,
+    keep_total_rows: bool | None = None,
+    skip_first: int | None = None,
+    skip_line: int | str | Iterable[int | str] | None = None,
+    skip_repeated_headers: bool | None = None,
+    names: str | Iterable[str] | None = None,
+    column_name: str | Iterable[str] | None = None,
+    row_names: bool | None = None,
+    pad_rows: bool | None = None,
+    backslash_escapes: bool | None = None,
+    allow_stray_bytes: bool | None = None,
+    assume_utc: bool | None = None,
+    mixed_files: bool | None = None,
+    memory: str | float | None = None,
+    workers: int | None = None,
+    chunk_rows: int | None = None,
+    work_dir: Path | None = None,
+    scheduler: Path | None = None,
+    scheduler_file: Path | None = None,
+    storage_options: dict[str, Any] | None = None,
+    input_storage_options: dict[str, Any] | None = None,
+    output_storage_options: dict[str, Any] | None = None,
+    work_storage_options: dict[str, Any] | None = None,
+    json: bool | None = None,
+    quiet: bool | None = None,
+    report: Path | None = None,
+    **unknown: Never,
+) -> Summary:
+    """Write a microaggregated release of `input` to the folder `output`, and return its summary.
+
+    `input` is a path or a URL, a pandas, Polars or Dask DataFrame, or an Arrow table or dataset.
+    The settings are the flags of `microagg run` under their long names, with underscores. One that
+    is None counts as not given. `columns` lists names, or maps each name to its own settings:
+
+        run("in/", "out/", columns={"income": {"k": 5, "keep": [0]}, "age": {"k": 10}})
+
+    An active `distributed.Client` is used. Stages and warnings go to the logger `microagg_dist`.
+
+    Raises InputError if the input or the settings are wrong, and RunError if the run fails.
+
+    What to protect:
+        columns: A column to protect.
+        keep: Leave this value as it is, such as 0.
+        above: Protect only the values strictly above X, or each stratum's top from X%.
+        below: Protect only the values strictly below X, or each stratum's bottom X%.
+        totals: Recompute this column from the released values of its components.
+        drop: Leave this column out of the release.
+
+    Groups:
+        k: The least number of records in a group. Default: 3.
+        by: Form groups only among rows that agree in this column (a stratum).
+        small_strata: For a stratum with fewer than k values: stop, or release nulls. Default:
+            error.
+        weight: Weight the means and the loss by this column.
+        method: The least loss, groups of k as a baseline, or one group per stratum or tail.
+            Default: optimal.
+        min_spread: Each group's greatest and least value differ by at least X, or by X% of the
+            larger.
+        p_percent: A group's total, less its two largest values, is at least P% of the largest.
+        unit: Rows that agree in this column are one record, such as a household.
+        joint: Form one grouping for all the protected columns.
+
+    Released values:
+        statistic: What is released for a group. Default: mean.
+        decimals: Round released values to N decimals, half to even.
+        keep_type: Give released values the input's type.
+        digits: Round released values to N significant digits, half to even.
+
+    The release:
+        partition_by: Write a folder for each value of this column, as Hive does.
+        compression: How the files are compressed. Default: as the input, or else snappy.
+        keep_metadata: Carry over the field metadata of the columns that are not protected.
+        overwrite: Replace an earlier release at OUTPUT.
+        dry_run: Check the input and show the plan. Write nothing.
+
+    Job file:
+        config: Read settings from this TOML file. Others win over it.
+        var: Fill {KEY} in the job file's paths.
+
+    Reading the input (detected unless given):
+        sheet: Excel: the sheet's name.
+        format: The input's format.
+        separator: CSV: the field separator, or tab.
+        quote: CSV: the quote character, or none.
+        encoding: The encoding of text, such as utf-8 or windows-1252.
+        line_end: CSV: what ends a line.
+        quoted_newlines: CSV: whether cells hold line breaks.
+        skip_rows: CSV, Excel: the number of lines above the header.
+        empty_rows: CSV, Excel: pass over empty rows, or read them as nulls.
+        decimal_mark: CSV, Excel: the decimal mark.
+        thousands: CSV, Excel: the thousands separator, or none.
+        currency: CSV, Excel: the currency sign beside amounts.
+        missing: CSV, Excel: a missing code, in place of the usual ones.
+        date_format: CSV, Excel: such as %d/%m/%Y.
+        text: CSV, Excel: keep this column as text.
+        also_missing: CSV, Excel: one more missing code among numbers and dates.
+        skip_last: CSV, Excel: leave out this many closing rows, such as a total or a note.
+        keep_total_rows: CSV, Excel: rows that look like totals are records.
+        skip_first: CSV, Excel: leave out this many rows below the header, such as labels.
+        skip_line: CSV, Excel: leave out line N, or lines N-M.
+        skip_repeated_headers: CSV, Excel: leave out the rows that repeat the header.
+        names: CSV, Excel: the columns' names, if there is no header.
+        column_name: CSV, Excel: give the Nth column this name.
+        row_names: CSV: whether the header lacks a cell for the first column.
+        pad_rows: CSV: fill up short rows with empty cells.
+        backslash_escapes: CSV: a quote inside a quoted cell follows a backslash.
+        allow_stray_bytes: CSV: read bytes that do not fit the encoding as Windows-1252.
+        assume_utc: CSV, Excel: times without a zone, among times with one, are UTC.
+        mixed_files: CSV, Excel: each file spells numbers and dates in its own way.
+
+    Memory, cores and clusters:
+        memory: The peak memory of one process, such as 1GB. Default: half the machine's.
+        workers: The number of local threads. Default: the usable cores.
+        chunk_rows: The rows that one task takes. Default: what fits in memory.
+        work_dir: Where scratch files go. They hold original values.
+        scheduler: Run on the Dask cluster at this address.
+        scheduler_file: Run on the Dask cluster that this file names.
+
+    Remote storage:
+        storage_options: An fsspec option for every URL.
+        input_storage_options: An fsspec option for the input only.
+        output_storage_options: An fsspec option for the output only.
+        work_storage_options: An fsspec option for the work folder only.
+
+    What is shown:
+        json: Print the summary as one JSON object.
+        quiet: Show no progress.
+        report: Write an HTML report, for the data's holder only.
+    """
+    arguments = _arguments(locals())
+    from microagg_dist.commands import run as command
+
+    return command.run(**arguments)
+
+
+def sweep(
+    input: Input,
+    *,
+    columns: Columns | None = None,
+    keep: Value | Iterable[Value] | None = None,
+    above: Value | None = None,
+    below: Value | None = None,
+    totals: Mapping[str, str] | None = None,
+    drop: str | Iterable[str] | None = None,
+    k: int | Iterable[int] | None = None,
+    by: str | Iterable[str] | None = None,
+    small_strata: Literal["error", "suppress"] | None = None,
+    weight: str | None = None,
+    method: Literal["optimal", "fixed", "single"] | None = None,
+    min_spread: Value | Iterable[Value] | None = None,
+    p_percent: float | str | None = None,
+    unit: str | Iterable[str] | None = None,
+    joint: Literal["zsum", "pca", "path"] | None = None,
+    statistic: Literal["mean", "median", "midrange", "max", "min"] | None = None,
+    decimals: int | None = None,
+    keep_type: bool | None = None,
+    digits: int | None = None,
+    sheet: str | None = None,
+    format: Literal["parquet", "csv", "stata", "spss", "sas", "excel", "delta"] | None = None,
+    separator: str | None = None,
+    quote: str | None = None,
+    encoding: str | None = None,
+    line_end: Literal["lf", "crlf", "cr"] | None = None,
+    quoted_newlines: bool | None = None,
+    skip_rows: int | None = None,
+    empty_rows: Literal["skip", "keep"] | None = None,
+    decimal_mark: Literal[".", ","] | None = None,
+    thousands: str | None = None,
+    currency: str | None = None,
+    missing: str | Iterable[str] | None = None,
+    date_format: str | None = None,
+    text: str | Iterable[str] | None = None,
+    also_missing: str | Iterable[str] | None = None,
+    skip_last: int | None = None,
+    keep_total_rows: bool | None = None,
+    skip_first: int | None = None,
+    skip_line: int | str | Iterable[int | str] | None = None,
+    skip_repeated_headers: bool | None = None,
+    names: str | Iterable[str] | None = None,
+    column_name: str | Iterable[str] | None = None,
+    row_names: bool | None = None,
+    pad_rows: bool | None = None,
+    backslash_escapes: bool | None = None,
+    allow_stray_bytes: bool | None = None,
+    assume_utc: bool | None = None,
+    mixed_files: bool | None = None,
+    memory: str | float | None = None,
+    workers: int | None = None,
+    chunk_rows: int | None = None,
+    work_dir: Path | None = None,
+    scheduler: Path | None = None,
+    scheduler_file: Path | None = None,
+    storage_options: dict[str, Any] | None = None,
+    input_storage_options: dict[str, Any] | None = None,
+    output_storage_options: dict[str, Any] | None = None,
+    work_storage_options: dict[str, Any] | None = None,
+    json: bool | None = None,
+    quiet: bool | None = None,
+    report: Path | None = None,
+    **unknown: Never,
+) -> SweepSummary:
+    """Compare loss and risk at several values of `k` and `min_spread`. No release is written.
+
+    `input` is as for `run`, and is sorted once:
+
+        for point in sweep("in/", columns=["income"], k=[3, 10, 100]).columns["income"]:
+            print(point.k, point.information_loss)
+
+    Raises InputError if the input or the settings are wrong, and RunError if the job fails.
+
+    What to protect:
+        columns: A column to protect.
+        keep: Leave this value as it is, such as 0.
+        above: Protect only the values strictly above X, or each stratum's top from X%.
+        below: Protect only the values strictly below X, or each stratum's bottom X%.
+        totals: Recompute this column from the released values of its components.
+        drop: Leave this column out of the release.
+
+    Groups:
+        k: The least number of records in a group. Default: 3.
+        by: Form groups only among rows that agree in this column (a stratum).
+        small_strata: For a stratum with fewer than k values: stop, or release nulls. Default:
+            error.
+        weight: Weight the means and the loss by this column.
+        method: The least loss, groups of k as a baseline, or one group per stratum or tail.
+            Default: optimal.
+        min_spread: Each group's greatest and least value differ by at least X, or by X% of the
+            larger.
+        p_percent: A group's total, less its two largest values, is at least P% of the largest.
+        unit: Rows that agree in this column are one record, such as a household.
+        joint: Form one grouping for all the protected columns.
+
+    Released values:
+        statistic: What is released for a group. Default: mean.
+        decimals: Round released values to N decimals, half to even.
+        keep_type: Give released values the input's type.
+        digits: Round released values to N significant digits, half to even.
+
+    Reading the input (detected unless given):
+        sheet: Excel: the sheet's name.
+        format: The input's format.
+        separator: CSV: the field separator, or tab.
+        quote: CSV: the quote character, or none.
+        encoding: The encoding of text, such as utf-8 or windows-1252.
+        line_end: CSV: what ends a line.
+        quoted_newlines: CSV: whether cells hold line breaks.
+        skip_rows: CSV, Excel: the number of lines above the header.
+        empty_rows: CSV, Excel: pass over empty rows, or read them as nulls.
+        decimal_mark: CSV, Excel: the decimal mark.
+        thousands: CSV, Excel: the thousands separator, or none.
+        currency: CSV, Excel: the currency sign beside amounts.
+        missing: CSV, Excel: a missing code, in place of the usual ones.
+        date_format: CSV, Excel: such as %d/%m/%Y.
+        text: CSV, Excel: keep this column as text.
+        also_missing: CSV, Excel: one more missing code among numbers and dates.
+        skip_last: CSV, Excel: leave out this many closing rows, such as a total or a note.
+        keep_total_rows: CSV, Excel: rows that look like totals are records.
+        skip_first: CSV, Excel: leave out this many rows below the header, such as labels.
+        skip_line: CSV, Excel: leave out line N, or lines N-M.
+        skip_repeated_headers: CSV, Excel: leave out the rows that repeat the header.
+        names: CSV, Excel: the columns' names, if there is no header.
+        column_name: CSV, Excel: give the Nth column this name.
+        row_names: CSV: whether the header lacks a cell for the first column.
+        pad_rows: CSV: fill up short rows with empty cells.
+        backslash_escapes: CSV: a quote inside a quoted cell follows a backslash.
+        allow_stray_bytes: CSV: read bytes that do not fit the encoding as Windows-1252.
+        assume_utc: CSV, Excel: times without a zone, among times with one, are UTC.
+        mixed_files: CSV, Excel: each file spells numbers and dates in its own way.
+
+    Memory, cores and clusters:
+        memory: The peak memory of one process, such as 1GB. Default: half the machine's.
+        workers: The number of local threads. Default: the usable cores.
+        chunk_rows: The rows that one task takes. Default: what fits in memory.
+        work_dir: Where scratch files go. They hold original values.
+        scheduler: Run on the Dask cluster at this address.
+        scheduler_file: Run on the Dask cluster that this file names.
+
+    Remote storage:
+        storage_options: An fsspec option for every URL.
+        input_storage_options: An fsspec option for the input only.
+        output_storage_options: An fsspec option for the output only.
+        work_storage_options: An fsspec option for the work folder only.
+
+    What is shown:
+        json: Print the summary as one JSON object.
+        quiet: Show no progress.
+        report: Write an HTML report, for the data's holder only.
+    """
+    arguments = _arguments(locals())
+    from microagg_dist.commands import sweep as command
+
+    return command.sweep(**arguments)
+
+
+def verify(
+    output: Path,
+    original: Input | None = None,
+    *,
+    memory: str | float | None = None,
+    workers: int | None = None,
+    chunk_rows: int | None = None,
+    work_dir: Path | None = None,
+    scheduler: Path | None = None,
+    scheduler_file: Path | None = None,
+    storage_options: dict[str, Any] | None = None,
+    input_storage_options: dict[str, Any] | None = None,
+    output_storage_options: dict[str, Any] | None = None,
+    work_storage_options: dict[str, Any] | None = None,
+    json: bool | None = None,
+    quiet: bool | None = None,
+    **unknown: Never,
+) -> Verification:
+    """Check the release at `output` by itself, and against its `original` if that is given.
+
+    Raises VerificationError, which lists the violations, if the release breaks a promise;
+    InputError if there is nothing to check or the settings are wrong; RunError if the check fails.
+
+    Memory, cores and clusters:
+        memory: The peak memory of one process, such as 1GB. Default: half the machine's.
+        workers: The number of local threads. Default: the usable cores.
+        chunk_rows: The rows that one task takes. Default: what fits in memory.
+        work_dir: Where scratch files go. They hold original values.
+        scheduler: Run on the Dask cluster at this address.
+        scheduler_file: Run on the Dask cluster that this file names.
+
+    Remote storage:
+        storage_options: An fsspec option for every URL.
+        input_storage_options: An fsspec option for the input only.
+        output_storage_options: An fsspec option for the output only.
+        work_storage_options: An fsspec option for the work folder only.
+
+    What is shown:
+        json: Print the summary as one JSON object.
+        quiet: Show no progress.
+    """
+    arguments = _arguments(locals())
+    from microagg_dist.commands import verify as command
+
+    return command.verify(**arguments)
+
+
+def export(
+    release: Path,
+    file: Path,
+    *,
+    shuffle: bool = False,
+    overwrite: bool = False,
+    raw_text: bool = False,
+    memory: str | float | None = None,
+    workers: int | None = None,
+    chunk_rows: int | None = None,
+    work_dir: Path | None = None,
+    scheduler: Path | None = None,
+    scheduler_file: Path | None = None,
+    storage_options: dict[str, Any] | None = None,
+    input_storage_options: dict[str, Any] | None = None,
+    output_storage_options: dict[str, Any] | None = None,
+    work_storage_options: dict[str, Any] | None = None,
+    json: bool | None = None,
+    quiet: bool | None = None,
+    **unknown: Never,
+) -> ExportSummary:
+    """Check the release in the folder `release`, and write it as one file, whole or not at all.
+
+    `file` ends in .csv, .tsv, .csv.gz, .tsv.gz, .parquet, .dta or .sav, and replaces another only
+    with `overwrite`. `shuffle` puts the rows in a random order that nobody can reproduce. In CSV,
+    text that a spreadsheet would take for a formula gets a leading apostrophe, unless `raw_text`.
+
+    Raises VerificationError if the release is not sound; InputError if the format cannot hold its
+    columns or the settings are wrong; RunError if storage or the cluster fails.
+
+    Memory, cores and clusters:
+        memory: The peak memory of one process, such as 1GB. Default: half the machine's.
+        workers: The number of local threads. Default: the usable cores.
+        chunk_rows: The rows that one task takes. Default: what fits in memory.
+        work_dir: Where scratch files go. They hold original values.
+        scheduler: Run on the Dask cluster at this address.
+        scheduler_file: Run on the Dask cluster that this file names.
+
+    Remote storage:
+        storage_options: An fsspec option for every URL.
+        input_storage_options: An fsspec option for the input only.
+        output_storage_options: An fsspec option for the output only.
+        work_storage_options: An fsspec option for the work folder only.
+
+    What is shown:
+        json: Print the summary as one JSON object.
+        quiet: Show no progress.
+    """
+    arguments = _arguments(locals())
+    from microagg_dist.commands import export as command
+
+    return command.export(**arguments)
+
+
+def microaggregate(
+    values: Any,
+    k: int = 3,
+    *,
+    weights: Any = None,
+    by: Any = None,
+    unit: Any = None,
+    columns: Columns | None = None,
+    keep: Value | Iterable[Value] | None = None,
+    above: Value | None = None,
+    below: Value | None = None,
+    totals: Mapping[str, str] | None = None,
+    small_strata: Literal["error", "suppress"] | None = None,
+    weight: str | None = None,
+    method: Literal["optimal", "fixed", "single"] | None = None,
+    min_spread: Value | None = None,
+    p_percent: float | str | None = None,
+    joint: Literal["zsum", "pca", "path"] | None = None,
+    statistic: Literal["mean", "median", "midrange", "max", "min"] | None = None,
+    decimals: int | None = None,
+    keep_type: bool | None = None,
+    digits: int | None = None,
+    **unknown: Never,
+) -> Any:
+    """The released values, in the input's order, with the bits that `run` would write.
+
+    `values` is one column or a table: a list, NumPy, pandas, Polars or Arrow. The last three come
+    back as such, with any index; the rest as NumPy. Missing values stay missing.
+
+        microaggregate(frame, 5, columns={"income": {"keep": [0]}}, by="region")
+
+    `columns` is as for `run`, and the other columns come back untouched. Without it, every column
+    is protected that no other setting names. `weights` has a number per row, and `by` a stratum
+    key per row, or is a table or list of such columns. `unit` is given like `by`: rows with the
+    same key are one record, such as a household. Each can also name columns of `values`.
+
+    Raises InputError (a ValueError) for 1 to k-1 values in a stratum, an infinity or a bad setting.
+
+    What to protect:
+        columns: A column to protect.
+        keep: Leave this value as it is, such as 0.
+        above: Protect only the values strictly above X, or each stratum's top from X%.
+        below: Protect only the values strictly below X, or each stratum's bottom X%.
+        totals: Recompute this column from the released values of its components.
+
+    Groups:
+        small_strata: For a stratum with fewer than k values: stop, or release nulls. Default:
+            error.
+        weight: Weight the means and the loss by this column.
+        method: The least loss, groups of k as a baseline, or one group per stratum or tail.
+            Default: optimal.
+        min_spread: Each group's greatest and least value differ by at least X, or by X% of the
+            larger.
+        p_percent: A group's total, less its two largest values, is at least P% of the largest.
+        joint: Form one grouping for all the protected columns.
+
+    Released values:
+        statistic: What is released for a group. Default: mean.
+        decimals: Round released values to N decimals, half to even.
+        keep_type: Give released values the input's type.
+        digits: Round released values to N significant digits, half to even.
+    """
+    arguments = _arguments(locals())
+    from microagg_dist.commands import microaggregate as command
+
+    return command.microaggregate(**arguments)
+
+
+def optimal_groups(values: Any, k: int = 3) -> "NDArray[np.int64]":
+    """A group number per value, from 0 and ascending with the values; -1 for a missing value.
+
+    The groups have k to 2k-1 members and the least possible sum of squared errors.
+
+    Raises InputError (a ValueError) for 1 to k-1 values, an infinity or a bad k.
+    """
+    arguments = _arguments(locals())
+    from microagg_dist.commands import microaggregate as command
+
+    return command.optimal_groups(**arguments)
+
+
+def _arguments(given: dict[str, Any]) -> dict[str, Any]:
+    """Unknown keywords are passed on too, to be refused with a hint."""
+    return {**given.pop("unknown", {}), **given}

@@ -1,0 +1,98 @@
+"""Warns of what the scan and the groups have shown about the data."""
+
+from collections.abc import Iterator
+
+from microagg_dist.disclosure import rare_values
+from microagg_dist.engine.solve import PlannedJob, Solved
+from microagg_dist.engine.stages.trace import DOMINANT_WEIGHT
+from microagg_dist.notices import Kind, Notice
+
+
+def data_warnings(job: PlannedJob, solved: Solved) -> Iterator[Notice]:
+    grouping, total = solved.scanned.grouping, solved.scanned.total
+    grouped, loss, _ = solved.strictest
+    if not job.rows:
+        yield Notice(
+            Kind.NOTHING_TO_PROTECT,
+            f"{grouping.label}: the input has no rows, so the release has none.",
+        )
+    elif not total.joining:
+        yield Notice(
+            Kind.NOTHING_TO_PROTECT,
+            f"{grouping.label} has no value to protect, and is released as it is.",
+        )
+    for name, loses in zip(grouping.names, total.loses_digits, strict=True):
+        if loses:
+            yield Notice(
+                Kind.LOST_DIGITS,
+                f"Column {name!r} has values beyond 2^53 in its smallest unit. They are computed "
+                "in float64, which rounds their last digits.",
+            )
+    yield from _risk_warnings(solved)
+    if loss.suppressed:
+        rules = " and ".join(grouped.rule.group_rules)
+        unmet = rules and f", or that cannot meet {rules},"
+        yield Notice(
+            Kind.SUPPRESSED_STRATA,
+            f"{grouping.label}: strata of fewer than k={grouped.k} values{unmet} are released as "
+            f"null (strata: {loss.small_strata:,}; suppressed rows: {loss.suppressed:,}).",
+        )
+    if loss.dominated:
+        yield Notice(
+            Kind.DOMINANT_WEIGHT,
+            f"{grouping.label}: in {loss.dominated:,} of the groups, one member has "
+            f"{DOMINANT_WEIGHT:.0%} of the weight or more. Such a group's mean is close to that "
+            "member's value, and the weight points to the member. Raise k, trim the weights, or "
+            "leave out --weight.",
+        )
+    if loss.as_kept:
+        yield Notice(
+            Kind.RELEASED_AS_KEPT,
+            f"{grouping.label}: {loss.as_kept:,} protected rows are released as a value that is "
+            "also given with --keep, so readers will take them for it. Recode the kept value to "
+            "one outside the range of the data, or choose another k.",
+        )
+    for (name, text), count in zip(grouping.kept, total.kept, strict=True):
+        if not count:
+            yield Notice(
+                Kind.KEPT_VALUE_ABSENT,
+                f"Column {name!r}: the kept value {text} never occurs. Check its spelling.",
+            )
+    if total.joining < len(solved.scanned.records):
+        kept = [f"the kept value {text}" for _, text in grouping.kept]
+        labels = ["null", "NaN", *(["a combination of kept values"] if grouping.joint else kept)]
+        rare = rare_values.rare_values(job.runner, solved.scanned, grouped.k, job.plan.chunk_rows)
+        for kind, strata in sorted(rare.items()):
+            where = f" in {strata:,} of the strata" if grouping.rule.by else ""
+            yield Notice(
+                Kind.RARE_VALUE,
+                f"{grouping.label}: {labels[kind]} occurs fewer than k={grouped.k} times{where}, "
+                "which singles those records out.",
+            )
+
+
+def _risk_warnings(solved: Solved) -> Iterator[Notice]:
+    """One for each column, about the choice that hides it best among those that do not hide it."""
+    for column, codec in enumerate(solved.scanned.grouping.codecs):
+        risky = []
+        for grouped, loss, _ in solved.solutions:
+            risk = loss.risks[column]
+            close = risk.unchanged if codec.is_date else risk.within_0_1pct
+            if 2 * close > risk.rows:
+                risky.append((close / risk.rows, grouped.rule))
+        if risky:
+            share, rule = min(risky, key=lambda choice: choice[0])
+            choice = ", ".join([f"k={rule.k}", *rule.group_rules])
+            more = f" (and as many or more in {len(risky) - 1} more of the choices)" * bool(
+                risky[1:]
+            )
+            how = "unchanged" if codec.is_date else "unchanged or within 0.1% of the original"
+            spread = "a larger --min-spread" if rule.min_spread else "a --min-spread"
+            example = "" if rule.min_spread else f", such as {'30d' if codec.is_date else '10%'}"
+            apart = " in place of --joint" if solved.scanned.grouping.joint else ""
+            yield Notice(
+                Kind.CLOSE_VALUES,
+                f"Column {codec.name!r}: with {choice}, {share:.1%} of the protected values are "
+                f"released {how}{more}, so the groups hide little. Give {spread}{apart}{example}. "
+                "If rows repeat one value, as in a household, name their key with --unit.",
+            )

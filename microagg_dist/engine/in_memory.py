@@ -1,0 +1,117 @@
+"""The same stages for a table that fits in memory: one chunk, no threads, and arrays for files."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import DTypeLike
+
+from microagg_dist.columns.records import Grouping
+from microagg_dist.compiled.kernels import Array, Ints
+from microagg_dist.engine.partitions import Labelled, Partition
+from microagg_dist.engine.plan import Plan
+from microagg_dist.engine.released import ReleasedStream
+from microagg_dist.engine.solve import find_groups, solve, sort_columns
+from microagg_dist.errors import InputError
+from microagg_dist.runtime.runner import Runner
+from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.solver import groups, shuffle
+from microagg_dist.solver.sort import MAX_ROWS
+
+Result = TypeVar("Result")
+
+
+def released_columns(batch: pa.RecordBatch, grouping: Grouping) -> list[pa.Array]:
+    """The grouping's columns as `run` would write them."""
+    runner, plan, table = _one_chunk(batch, grouping)
+    [solved] = solve(runner, plan, [table], [grouping], keep_groups=False)
+    if not table.rows:
+        return [pa.nulls(0, codec.released_type) for codec in grouping.codecs]
+    [part] = solved.released
+    originals = {name: batch[name] for name in grouping.names}
+    return list(ReleasedStream(runner.work, table, part).release(originals, table.rows).values())
+
+
+def group_numbers(batch: pa.RecordBatch, grouping: Grouping) -> Ints:
+    """Each row's group, or -1 if it joins none."""
+    runner, plan, table = _one_chunk(batch, grouping)
+    [ordered] = sort_columns(runner, plan, [table], [grouping])
+    work, rows = runner.work, len(ordered.column.rows)
+    if not rows or ordered.column.orders is None:
+        return np.full(table.rows, -1)
+    cuts = find_groups(runner, plan, ordered, grouping.rule)[0].cuts(work, 0, rows)
+    numbers = groups.number_groups(cuts, ordered.column.orders.read(work, 0, rows))
+    if rows == table.rows:
+        return numbers
+    everywhere = np.full(table.rows, -1)
+    everywhere[work.load(f"{ordered.shards.splitting.ids}.0", shuffle.id_type(1)) == 0] = numbers
+    return everywhere
+
+
+def _one_chunk(batch: pa.RecordBatch, grouping: Grouping) -> tuple["_Inline", Plan, Partition]:
+    rows = batch.num_rows
+    if rows > MAX_ROWS:
+        raise InputError(f"At most {MAX_ROWS:,} values can be grouped in memory. Use run().")
+    if any(codec.loses_digits(batch[codec.name]) for codec in grouping.codecs):
+        warnings.warn("Values beyond 2^53 are computed in float64.", stacklevel=5)
+    plan = Plan(chunk_rows=max(rows, 1), threads=1, processes=1, io_bytes=0, memory=0)
+    return _Inline(), plan, _Table(0, 0, 0, (0, rows) if rows else (0,), batch)
+
+
+@dataclass(frozen=True)
+class _Table(Partition):
+    batch: pa.RecordBatch
+
+    def labelled(self, columns: Sequence[str]) -> Iterator[Labelled]:
+        yield "", self.batch
+
+
+class _Arrays(Scratch):
+    """Holds what tasks put, without a copy. So no task may change an array after it."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+
+    def put(self, name: str, array: Array) -> None:
+        self.arrays[name] = np.ascontiguousarray(array).reshape(-1)
+
+    def load(self, name: str, dtype: DTypeLike) -> Array:
+        return self.arrays[name].view(dtype).copy()
+
+    def gather(self, shards: Sequence[Shard], dtype: DTypeLike, *shape: int) -> Array:
+        parts = [
+            self.arrays[name].view(dtype).reshape(-1, *shape)[start : start + rows]
+            for name, start, rows in shards
+            if rows
+        ]
+        return (
+            parts[0] if len(parts) == 1 else np.concatenate([np.empty((0, *shape), dtype), *parts])
+        )
+
+
+class _Inline(Runner):
+    """Calls each task in the caller's thread."""
+
+    def __init__(self) -> None:
+        self.work = _Arrays()
+
+    def map(
+        self,
+        stage: str,
+        key: str,
+        function: Callable[..., Result],
+        arguments: Iterable[Sequence[Any]],
+        *more: Any,
+        **options: Any,
+    ) -> list[Result]:
+        results = [function(self.work, *own) for own in arguments]
+        for names in cast(dict[int, list[str]], options.get("frees") or {}).values():
+            self.delete(stage, names)
+        return results
+
+    def delete(self, stage: str, names: Sequence[str]) -> None:
+        for name in names:
+            self.work.arrays.pop(name, None)

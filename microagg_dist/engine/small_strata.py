@@ -1,0 +1,42 @@
+"""Refuses strata that cannot be protected, unless they are to be suppressed."""
+
+from collections.abc import Sequence
+
+from microagg_dist.columns.records import Grouping
+from microagg_dist.errors import InputError
+from microagg_dist.settings.declarations import Rule
+from microagg_dist.solver.rules import BY_P_PERCENT, BY_SPREAD
+
+_SUPPRESS = "or release null for them with --small-strata suppress."
+
+
+def refuse_small_strata(grouping: Grouping, count: int, k: int, by_weight: bool = False) -> None:
+    """Raise InputError if this count of strata with fewer than k records is not zero."""
+    records = "units" if grouping.rule.unit else "values"
+    records += " of a weight above zero" if by_weight else ""
+    _refuse(grouping, count, f"fewer than k={k} {records}", "lower k")
+
+
+def refuse_broken_rules(grouping: Grouping, rule: Rule, counts: Sequence[int]) -> None:
+    """The same, for the counts of strata that no grouping brings within each rule."""
+    spread = f"values too close together for --min-spread {rule.min_spread}"
+    _refuse(grouping, counts[BY_SPREAD], spread, "lower the spread")
+    dominant = f"a value too dominant for --p-percent {rule.p_percent}"
+    _refuse(grouping, counts[BY_P_PERCENT], dominant, "lower the percentage")
+
+
+def _refuse(grouping: Grouping, count: int, fault: str, way_out: str) -> None:
+    if not count or grouping.rule.small_strata == "suppress":
+        return
+    if not grouping.has_strata and count == 1:
+        where = " in the tail" if grouping.rule.has_tail else ""
+        what = " to protect" if fault.startswith("fewer") else ""
+        raise InputError(
+            f"{grouping.label} has {fault}{what}{where}. {way_out.capitalize()}, {_SUPPRESS}"
+        )
+    keys = [*map(repr, grouping.rule.by), *["tail"] * grouping.rule.has_tail]
+    keys += [f"pattern of missing{' and kept' * bool(grouping.kept)} values"] * bool(grouping.joint)
+    raise InputError(
+        f"{grouping.label}: {count:,} {'stratum has' if count == 1 else 'strata have'} {fault} "
+        f"(strata by {', '.join(keys)}). Merge strata, {way_out}, {_SUPPRESS}"
+    )

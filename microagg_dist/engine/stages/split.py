@@ -1,0 +1,120 @@
+"""Divide each chunk of records among the sorted partitions, by the key (stratum, value, position).
+
+The rows that one chunk gives to one sorted partition are a shard. The position in the key lets
+even a column of equal values divide evenly.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from microagg_dist.columns.records import Grouping
+from microagg_dist.compiled.kernels import Array, Floats, Ints
+from microagg_dist.engine.plan import Plan
+from microagg_dist.engine.stages.scan import Scanned, sample_file
+from microagg_dist.engine.stages.standardise import JointOrder
+from microagg_dist.runtime.disk_array import DiskArray
+from microagg_dist.runtime.runner import Runner
+from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.solver import shuffle
+from microagg_dist.solver.sort import sort_records
+
+
+class Splitting(NamedTuple):
+    """One set of splitters. They are original values, so they stay in the work folder."""
+
+    name: str
+    grouping: Grouping
+    order: JointOrder | None
+    batches: list[range]  # sorted partitions whose shards share a file, and are sorted together
+
+    @property
+    def partitions(self) -> int:
+        return self.batches[-1].stop
+
+    @property
+    def ids(self) -> str:
+        """Each row's sorted partition. The split is stable, so that is enough to undo it."""
+        return f"{self.name}-ids"
+
+    def files(self, batch: range, chunks: int) -> list[str]:
+        return [self._file(batch, chunk) for chunk in range(chunks)]
+
+    def _file(self, batch: range, chunk: int) -> str:
+        return f"{self.name}-shards{batch.start}.{chunk}"
+
+    def store_splitters(self, work: Scratch, sample: Floats, order: Array) -> None:
+        chosen = sample[order[np.arange(1, self.partitions) * len(sample) // self.partitions]]
+        work.put(f"{self.name}-splitters", chosen[:, [*range(self.grouping.key_words), -1]])
+
+    def split(self, work: Scratch, chunk: int, position: int, records: Floats) -> bytes:
+        """Store the chunk's shards, and return their lengths."""
+        grouping, listed = self.grouping, Shard(f"{self.name}-splitters", 0, self.partitions - 1)
+        splitters = work.gather([listed], np.float64, grouping.key_words + 1)
+        if self.order is not None:
+            self.order.add_keys(work, grouping, records)
+        if self.partitions == 1 and not np.isnan(records[:, grouping.key_words - 1]).any():
+            ids, shards, counts = (
+                np.zeros(len(records), np.uint8),
+                records,
+                np.array([len(records)]),
+            )
+        else:
+            ids = shuffle.partition_ids(records, position, splitters)
+            shards, counts = shuffle.split(records, ids, self.partitions)
+        work.put(f"{self.ids}.{chunk}", ids)
+        starts = np.append(0, np.cumsum(counts))
+        for batch in self.batches:
+            work.put(self._file(batch, chunk), shards[starts[batch.start] : starts[batch.stop]])
+        return counts.tobytes()
+
+
+class Shards(NamedTuple):
+    splitting: Splitting
+    counts: Ints  # how many rows each chunk (a row) gave to each sorted partition (a column)
+
+
+def split(runner: Runner, scanned: Scanned, order: JointOrder | None, plan: Plan) -> Shards:
+    grouping, records = scanned.grouping, scanned.records
+    count = max(min(math.ceil(scanned.total.joining / plan.chunk_rows), scanned.total.sampled), 1)
+    splitting = Splitting(grouping.key, grouping, order, plan.batches(count))
+    if count > 1:
+        sampled = [profile.sampled for profile in scanned.profiles]
+        runner.map("split", f"{grouping.key}-splitters", _choose_splitters, [(splitting, sampled)])
+    chunks = range(len(records.spans()))
+    frees = {batch.stop: list(map(records.file, batch)) for batch in plan.batches(len(chunks))}
+    return Shards(splitting, split_stored(runner, splitting, records, chunks, frees))
+
+
+def split_stored(
+    runner: Runner,
+    splitting: Splitting,
+    records: DiskArray,
+    chunks: Sequence[int],
+    frees: Mapping[int, Sequence[str]] | None,
+) -> Ints:
+    """Split these chunks of the records that the scan stored. Returns their counts."""
+    spans = records.spans()
+    arguments = [(splitting, chunk, records.file(chunk), *spans[chunk]) for chunk in chunks]
+    counts = runner.map("split", f"{splitting.name}-split", _split_chunk, arguments, frees=frees)
+    return np.frombuffer(b"".join(counts), np.int64).reshape(-1, splitting.partitions)
+
+
+def _choose_splitters(work: Scratch, splitting: Splitting, sampled: list[int]) -> None:
+    grouping = splitting.grouping
+    shards = [Shard(sample_file(grouping, index), 0, rows) for index, rows in enumerate(sampled)]
+    sample = work.gather(shards, np.float64, grouping.record_words + 1)
+    if splitting.order is not None:
+        splitting.order.add_keys(work, grouping, sample)
+    splitting.store_splitters(work, sample, sort_records(sample, grouping.key_words).order)
+
+
+def _split_chunk(
+    work: Scratch, splitting: Splitting, chunk: int, file: str, start: int, stop: int
+) -> bytes:
+    records = work.gather(
+        [Shard(file, 0, stop - start)], np.float64, splitting.grouping.record_words
+    )
+    return splitting.split(work, chunk, start, records)

@@ -1,0 +1,200 @@
+"""For `--unit`: find each unit's first row before the other stages, and copy its result afterwards.
+
+Each chunk numbers its own units, so that even a huge unit is one entry per chunk. The entries are
+shuffled by their hash into buckets, in the order of the rows, and each bucket numbers them again.
+The other stages then see an input that has only the first rows.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from microagg_dist.columns.arrays import plain, stored_values, take
+from microagg_dist.columns.records import Grouping, stratum_hashes
+from microagg_dist.compiled.kernels import Array, Ints, Words
+from microagg_dist.engine.partitions import Labelled, Partition
+from microagg_dist.engine.plan import Plan, even_bounds
+from microagg_dist.engine.released import ReleasedPart, ReleasedStream, Shuffled
+from microagg_dist.errors import InputError
+from microagg_dist.runtime.runner import Runner
+from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.solver import shuffle
+from microagg_dist.solver import units as solver
+
+
+@dataclass(frozen=True)
+class FirstRows(Partition):
+    """An input partition without the rows whose unit has come before."""
+
+    whole: Partition
+    key: str
+    flags: Shuffled  # for each entry of its chunks, whether it is its unit's first
+    work: Scratch | None = None
+
+    def opened(self, work: Scratch) -> Partition:
+        return replace(self, work=work)
+
+    def labelled(self, columns: Sequence[str]) -> Iterator[Labelled]:
+        if self.work is None:
+            raise AssertionError("the partition was not opened")
+        chunks = zip(self.whole.chunks, self.whole.chunked(columns), strict=True)
+        for place, (chunk, (_, batches)) in enumerate(chunks):
+            numbers = self.work.load(_numbers_file(self.key, chunk), np.uint32)
+            firsts = solver.first_rows(numbers, self.is_first(self.work, place))
+            for label, batch in batches:
+                rows, firsts = np.flatnonzero(firsts[: batch.num_rows]), firsts[batch.num_rows :]
+                yield label, pa.record_batch({name: take(batch[name], rows) for name in columns})
+
+    def is_first(self, work: Scratch, place: int) -> Array:
+        shards, ids, cursors = self.flags.load(work, place)
+        return np.asarray(shuffle.unsplit(shards.astype(np.float64), ids, cursors)[:, 0] > 0)
+
+
+class Units(NamedTuple):
+    partitions: list[FirstRows]
+    entries: Ints  # how many each chunk (a row) gave to each bucket (a column)
+    firsts: Ints  # how many of those are the first of their unit
+
+
+def find_units(
+    runner: Runner, partitions: Sequence[Partition], grouping: Grouping, plan: Plan
+) -> Units:
+    key, chunks = f"{grouping.key}-units", sum(len(part.chunks) for part in partitions)
+    buckets = max(math.ceil(sum(part.rows for part in partitions) / plan.chunk_rows), 1)
+    arguments = [(part, grouping, key, buckets) for part in partitions]
+    entries = _matrix(runner.map("units", f"{key}-split", _split_entries, arguments), buckets)
+    listed = [(grouping, key, *own) for own in _incoming(entries)]
+    frees = {buckets: [f"{key}-entries.{chunk}" for chunk in range(chunks)]}
+    found = runner.map("units", f"{key}-number", _number_bucket, listed, frees=frees)
+    firsts = np.frombuffer(b"".join(found), np.int64).reshape(buckets, chunks).T
+    flags = Shuffled.by_partition(f"{key}-flags", "u1", 1, f"{key}-ids", entries, partitions)
+    kept, start, chunk = [], 0, 0
+    for part, own in zip(partitions, flags, strict=True):
+        rows = int(firsts[part.chunks.start : part.chunks.stop].sum())
+        bounds = tuple(even_bounds(rows, plan.chunk_rows))
+        kept.append(FirstRows(part.index, start, chunk, bounds, part, key, own))
+        start, chunk = start + rows, chunk + len(bounds) - 1
+    return Units(kept, entries, firsts)
+
+
+def copy_to_members(runner: Runner, units: Units, parts: list[ReleasedPart]) -> list[ReleasedPart]:
+    """From the released values of the first rows, those of all the rows."""
+    key, grouping = units.partitions[0].key, parts[0].grouping
+    columns, wholes = len(grouping.rules), [first.whole for first in units.partitions]
+    runner.map("members", f"{key}-send", _send_values, zip(units.partitions, parts, strict=True))
+    listed = [(key, columns, *own) for own in _incoming(units.firsts)]
+    runner.map("members", f"{key}-copy", _copy_values, listed)
+    values = Shuffled.by_partition(
+        f"{key}-copied", "f8", columns, f"{key}-ids", units.entries, wholes
+    )
+    complete = all(part.complete for part in parts)
+    return [ReleasedPart(grouping, own, complete, f"{key}-numbers") for own in values]
+
+
+def _matrix(results: list[bytes], buckets: int) -> Ints:
+    return np.frombuffer(b"".join(results), np.int64).reshape(-1, buckets)
+
+
+def _incoming(counts: Ints) -> Iterator[tuple[int, Ints, Ints]]:
+    """Each bucket, with the offset and the length of its shard in each chunk's file."""
+    return zip(itertools.count(), (np.cumsum(counts, axis=1) - counts).T, counts.T)
+
+
+def _shards(name: str, offsets: Ints, counts: Ints) -> list[Shard]:
+    own = zip(offsets.tolist(), counts.tolist(), strict=True)
+    return [Shard(f"{name}.{chunk}", *span) for chunk, span in enumerate(own)]
+
+
+def _numbers_file(key: str, chunk: int) -> str:
+    return f"{key}-numbers.{chunk}"
+
+
+def _split_entries(
+    work: Scratch, part: Partition, grouping: Grouping, key: str, buckets: int
+) -> bytes:
+    counts, columns = [], list(dict.fromkeys([*grouping.inputs, *grouping.rule.unit]))
+    for chunk, (_, batches) in zip(part.chunks, part.chunked(columns), strict=True):
+        rows = np.concatenate([_hashes(grouping, batch, label) for label, batch in batches])
+        numbers, firsts = _numbered(grouping, rows)
+        rows = rows if len(firsts) == len(rows) else rows.take(firsts, axis=0)
+        ids = ((rows[:, 1] >> 32) * np.uint64(buckets) >> 32).astype(shuffle.id_type(buckets))
+        shards, own = shuffle.split(rows.view(np.float64), ids, buckets)
+        work.put(_numbers_file(key, chunk), numbers)
+        work.put(f"{key}-ids.{chunk}", ids)
+        work.put(f"{key}-entries.{chunk}", shards)
+        counts.append(own)
+        del rows, shards
+    return np.array(counts, np.int64).tobytes()
+
+
+def _hashes(grouping: Grouping, batch: pa.RecordBatch, file: str) -> Words:
+    rule = grouping.rule
+    for name in rule.unit:
+        if _has_missing(batch[name]):
+            raise InputError(
+                f"The unit {name!r} is missing on some rows{file and f' of {file}'}. Give each "
+                "such row a key of its own, or remove it."
+            )
+    rows = np.empty((batch.num_rows, solver.ROW_WORDS), np.uint64)
+    rows[:, :2] = stratum_hashes(batch, [*rule.by, *rule.unit])
+    rows[:, 2] = stratum_hashes(batch, _shared(grouping))[:, 1]
+    return rows
+
+
+def _has_missing(key: pa.Array) -> bool:
+    """Null, or the NaN by which pandas says so."""
+    if pa.types.is_dictionary(key.type):
+        return bool(key.null_count) or (_has_missing(key.dictionary) and _has_missing(plain(key)))
+    if key.null_count or not pa.types.is_floating(key.type):
+        return bool(key.null_count)
+    return bool(np.isnan(stored_values(key, f"f{key.type.byte_width}")).any())
+
+
+def _shared(grouping: Grouping) -> list[str]:
+    return [*grouping.names, *filter(None, [grouping.rule.weight])]
+
+
+def _numbered(grouping: Grouping, rows: Words) -> tuple[Array, Array]:
+    if found := solver.number_units(rows):
+        return found
+    raise InputError(
+        f"Rows of one unit ({', '.join(map(repr, grouping.rule.unit))}) differ in "
+        f"{' or '.join(map(repr, _shared(grouping)))}, but a unit is one record. For a panel, "
+        "add --by PERIOD. For a column that varies within a unit, leave out --unit."
+    )
+
+
+def _number_bucket(
+    work: Scratch, grouping: Grouping, key: str, bucket: int, offsets: Ints, counts: Ints
+) -> bytes:
+    """Returns how many of each chunk's entries are the first of their unit."""
+    rows = work.gather(_shards(f"{key}-entries", offsets, counts), np.uint64, solver.ROW_WORDS)
+    numbers, firsts = _numbered(grouping, rows)
+    flags = np.zeros(len(rows), np.uint8)
+    flags[firsts] = 1
+    work.put(f"{key}-flags.{bucket}", flags)
+    work.put(f"{key}-members.{bucket}", numbers)
+    return np.diff(np.searchsorted(firsts, np.cumsum(counts)), prepend=0).tobytes()
+
+
+def _send_values(work: Scratch, first: FirstRows, part: ReleasedPart) -> None:
+    stream, buckets = ReleasedStream(work, first, part), first.flags.counts.shape[1]
+    for place, chunk in enumerate(first.whole.chunks):
+        ids = work.load(f"{first.key}-ids.{chunk}", shuffle.id_type(buckets))
+        ids = ids[first.is_first(work, place)]
+        values = stream.marked(len(ids))
+        work.put(f"{first.key}-values.{chunk}", shuffle.split(values, ids, buckets)[0])
+
+
+def _copy_values(
+    work: Scratch, key: str, columns: int, bucket: int, offsets: Ints, counts: Ints
+) -> None:
+    """The values arrive in the order of the units' first rows, which is that of their numbers."""
+    values = work.gather(_shards(f"{key}-values", offsets, counts), np.float64, columns)
+    numbers = work.load(f"{key}-members.{bucket}", np.uint32)
+    work.put(f"{key}-copied.{bucket}", values.take(numbers, axis=0))

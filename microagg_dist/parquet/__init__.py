@@ -1,0 +1,1 @@
+"""All that knows the bytes of Parquet: footers, pages, decoding, encoding and copying."""

@@ -1,0 +1,153 @@
+"""Putting a staged release in OUTPUT's place, so that nobody sees a part of it as the whole."""
+
+import hashlib
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+
+from microagg_dist.errors import InputError, RunError
+from microagg_dist.release import swap
+from microagg_dist.release.output import holds_exactly, release_entries
+from microagg_dist.release.record import SUCCESS, ReleaseRecord
+from microagg_dist.storage.local import disk_errors, remove_if_empty
+from microagg_dist.storage.locks import Lock, hold, locks_in
+from microagg_dist.storage.store import MissingFileError, RefusedError, Store
+
+_LONGEST_NAME = 200  # bytes; most disks allow 255
+
+
+def side_folder(output: Store) -> Store:
+    """A hidden sibling of OUTPUT for its lock and, on disk, its staging."""
+    parent, slash, name = output.root.replace(os.sep, "/").rpartition("/")
+    if output.is_local and os.path.ismount(output.root):
+        raise InputError(
+            f"OUTPUT {output.label()} is a mount point, so it cannot be replaced in one step. "
+            "Name a folder inside it."
+        )
+    if len(os.fsencode(name)) > _LONGEST_NAME:
+        name = hashlib.sha256(os.fsencode(name)).hexdigest()
+    return output.at(f"{parent}/.{name}.microagg") if slash else output
+
+
+def has_leftovers(output: Store) -> bool:
+    side = side_folder(output)
+    return os.path.lexists(side.root) if side.is_local else bool(locks_in(side))
+
+
+@contextmanager
+def claim(output: Store) -> Iterator[Lock]:
+    """Hold OUTPUT's lock. Staging on disk is deleted at the end, however the block ends."""
+    side = side_folder(output)
+    if not side.is_local:
+        with ExitStack() as stack:
+            if not side.is_flat:
+                stack.callback(side.sweep_up)
+            try:
+                lock = stack.enter_context(hold(side, output.label()))
+            except MissingFileError:
+                raise InputError(
+                    f"The bucket of OUTPUT {output.label()} does not exist. Create it first."
+                ) from None
+            yield lock
+        return
+    with _finally(lambda: remove_if_empty(side.root)), hold(side, output.label()) as lock:
+
+        def drop_staging() -> None:
+            lock.check()
+            swap.drop_staging(output, side)
+
+        with _finally(drop_staging):
+            swap.restore_old(output, side)
+            yield lock
+
+
+@contextmanager
+def _finally(tidy: Callable[[], None]) -> Iterator[None]:
+    """A failure to tidy up fails a run, but does not hide why it had failed already."""
+    try:
+        yield
+    except BaseException:
+        with suppress(RunError):
+            tidy()
+        raise
+    tidy()
+
+
+def refuse_alias(
+    output: Store, lock: Lock, other: Store, overlaps: Callable[[Store], bool]
+) -> None:
+    """Two endpoints can be one server. Then the lock shows through the other one too."""
+    if output.is_local or other.is_local or other.at(output.root).identity == output.identity:
+        return
+    with suppress(RefusedError):  # the same path on another server is often somebody else's
+        if overlaps(other.at(output.root)) and other.at(lock.store.root).stat(lock.name):
+            raise InputError(
+                f"OUTPUT {output.label()} overlaps {other.label()}, for their two endpoints are "
+                "one server. Name separate folders."
+            )
+
+
+def staging_for(lock: Lock, work: Store) -> Store:
+    """Where the files are written first.
+
+    On disk that is beside OUTPUT, so that a rename publishes them. For a bucket it is in the
+    work folder: whatever reaches the bucket counts as published.
+    """
+    if not lock.store.is_local:
+        staging = work.child("staged")
+        staging.create()
+        return staging
+    staging = lock.store.child(f"staging-{work.root.rpartition('/')[2]}")
+    with disk_errors("create", staging.root):
+        os.makedirs(staging.root, exist_ok=True)  # not private: it becomes OUTPUT
+    return staging
+
+
+def publish(
+    output: Store,
+    staging: Store,
+    files: Mapping[str, int],
+    record: ReleaseRecord,
+    lock: Lock,
+    copy_files: Callable[[], object],
+) -> None:
+    """`files` maps each staged name to its size. `copy_files` runs `copy_file` on them all."""
+    staging.remove(entry.name for entry in staging.entries() if entry.name not in files)
+    if not holds_exactly(staging, files, record):
+        staging.clear()  # or the next try would reuse it
+        raise _disturbed(staging)
+    lock.check()
+    if output.is_local:
+        swap.rename_into_place(output, staging, lock.store)
+        return
+    # No tidying up comes between deleting the old release and finishing the new one.
+    if output.is_flat:
+        output.sweep_up()
+    _withdraw(output)
+    copy_files()
+    if not holds_exactly(output, files, record):
+        raise _disturbed(output)
+    lock.check()
+    output.write(SUCCESS)
+    if not output.is_flat:
+        output.sweep_up()
+
+
+def copy_file(output: Store, staging: Store, name: str, size: int, lock: Lock) -> None:
+    lock.check()
+    output.copy_from(staging, name, size)
+
+
+def _withdraw(output: Store) -> None:
+    old = [entry.name for entry in release_entries(output)]
+    output.remove(name for name in old if name == SUCCESS)
+    output.remove(name for name in old if name != SUCCESS)
+    if release_entries(output):
+        raise _disturbed(output)
+
+
+def _disturbed(store: Store) -> RunError:
+    return RunError(
+        f"{store.label()} does not hold exactly the files that it should at this point. "
+        "The release was not completed; run the same command again."
+    )

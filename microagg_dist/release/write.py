@@ -1,0 +1,288 @@
+"""The write stage: each input partition, with released values in place of the originals."""
+
+import functools
+import itertools
+import math
+import secrets
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from microagg_dist.columns.batches import Batches, tables_of
+from microagg_dist.columns.metadata import lost_type_warnings
+from microagg_dist.columns.totals import add_up
+from microagg_dist.engine.partitions import InputPartition
+from microagg_dist.engine.released import ReleasedPart, ReleasedStream
+from microagg_dist.engine.solve import PlannedJob, Solved
+from microagg_dist.errors import InputError
+from microagg_dist.notices import Notice
+from microagg_dist.parquet.copying.footers import restore_types
+from microagg_dist.parquet.writing import Encoder
+from microagg_dist.readers.listing import Listing
+from microagg_dist.readers.table import RowGroups
+from microagg_dist.release.assembly import CopyingWriter, EncodedPieces
+from microagg_dist.release.copied_columns import ReleaseColumns, release_columns
+from microagg_dist.release.files import PartWriter
+from microagg_dist.release.naming import hive_partitions, release_names, stem
+from microagg_dist.release.record import Footer, ReleaseRecord, content_digest
+from microagg_dist.release.schema import covering_columns, release_schema
+from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.runtime.tasks import stop_if_asked
+from microagg_dist.settings.declarations import Settings
+from microagg_dist.settings.spellings import terms_of
+from microagg_dist.storage.checksums import Written, as_found
+from microagg_dist.storage.store import Store
+
+_CACHED_ROWS = 1 << 17
+
+
+class Target(NamedTuple):
+    staging: Store
+    schema: pa.Schema  # with the columns of --partition-by
+    record: ReleaseRecord
+    compression: str | None
+
+
+class Staged(NamedTuple):
+    files: dict[str, int]  # the size of each, by its name
+    copied_bytes: int
+    encoded_bytes: int
+    notices: list[Notice]
+
+
+class _Saved(NamedTuple):
+    files: list[Written]
+    copied_bytes: int
+
+
+def write(job: PlannedJob, solved: Sequence[Solved], target: Target) -> Staged:
+    """Write the release's files where they wait to be published."""
+    runner, partitions, record = job.runner, job.partitions, target.record
+    in_folders = record.partition_by if job.rows else ()  # without rows, no folder can carry a key
+    fields = [field for field in target.schema if field.name not in in_folders]
+    changed = {*(rule.name for rule in record.columns), *dict(record.totals)}
+    columns = release_columns(
+        pa.schema(fields, target.schema.metadata), partitions, changed, copy=not in_folders
+    )
+    sources = [groups.name for part in partitions for groups in part.row_groups]
+    names = iter(release_names(sources, (*record.dropped, *target.schema.names)))
+    by_column = [one.released for one in solved]
+    tasks = [(part, shares) for part, *shares in zip(partitions, *by_column, strict=True)]
+    pieces = _encode_long_row_groups(job, tasks, target, columns)
+    arguments = [
+        (part, shares, target, columns, [next(names) for _ in part.row_groups], pieces[part.index])
+        for part, shares in tasks
+    ]
+    earlier = [(target.staging, entry.name) for entry in target.staging.entries()]
+    staged = set(runner.run("resume", as_found, earlier))
+    saved = runner.map(
+        "write", "write", _write_partition, arguments, lambda one: staged.issuperset(one.files)
+    )
+    sizes = {file.name: file.size for one in saved for file in one.files}
+    copied = sum(one.copied_bytes for one in saved)
+    decoded = set(columns.schema.names) - columns.copied - columns.restored - changed
+    notices = lost_type_warnings(partitions[0].reader.parquet_types, decoded)
+    return Staged(sizes, copied, sum(sizes.values()) - copied, notices)
+
+
+def _encode_long_row_groups(
+    job: PlannedJob,
+    tasks: Sequence[tuple[InputPartition, list[ReleasedPart]]],
+    target: Target,
+    columns: ReleaseColumns,
+) -> dict[int, list[tuple[str, int]]]:
+    """Share out the encoding of a row group that would keep the other threads waiting.
+
+    Returns, by partition, the files in the work folder that hold the pieces of its new columns.
+    """
+    threads, schema = job.plan.threads * job.plan.processes, columns.encoded
+    calls = []
+    for part, shares in tasks if columns.copied else ():
+        # A partition of several chunks has just one row group with rows.
+        is_long = len(part.chunks) > 1 and part.rows * threads > job.rows
+        is_in_pieces = part.rows * 8 * len(schema) > part.io_bytes // 2
+        if is_long and is_in_pieces and not _needed_originals(shares, schema, target.record):
+            for place, (start, stop) in enumerate(itertools.pairwise(part.chunk_bounds)):
+                chunk = replace(
+                    part, first_chunk=part.chunks[place], chunk_bounds=(0, stop - start)
+                )
+                calls.append((chunk, [_of_chunk(one, place) for one in shares], target, schema))
+    pieces = defaultdict(list)
+    for call, file in zip(
+        calls, job.runner.map("write", "piece", _encode_piece, calls), strict=True
+    ):
+        pieces[call[0].index].append(file)
+    return pieces
+
+
+def _of_chunk(share: ReleasedPart, place: int) -> ReleasedPart:
+    values, own = share.values, slice(place, place + 1)
+    return share._replace(
+        values=values._replace(
+            ids=values.ids[own], offsets=values.offsets[own], counts=values.counts[own]
+        )
+    )
+
+
+def _encode_piece(
+    work: Scratch,
+    chunk: InputPartition,
+    shares: list[ReleasedPart],
+    target: Target,
+    schema: pa.Schema,
+) -> tuple[str, int]:
+    streams = [ReleasedStream(work, chunk, share) for share in shares]
+    groups = replace(chunk.row_groups[0], rows=chunk.rows)  # nothing is read from it
+    batches = _release_row_groups(chunk, groups, streams, [], schema, target.record)
+    name = f"piece.{chunk.first_chunk}"
+    with work.writing(name) as path, pa.OSFile(path, "wb") as sink:
+        tables = tables_of(batches, chunk.io_bytes // 2, math.inf)
+        Encoder(schema, target.compression or "snappy").write(sink, tables, dictionaries=False)
+    return name, work.written[-1].size
+
+
+def _write_partition(
+    work: Scratch,
+    part: InputPartition,
+    shares: list[ReleasedPart],
+    target: Target,
+    columns: ReleaseColumns,
+    names: list[str],
+    pieces: list[tuple[str, int]],
+) -> _Saved:
+    streams = [ReleasedStream(work, part, share) for share in shares]
+    keys = target.record.partition_by
+    compression = target.compression or "snappy"
+    writer = PartWriter(target.staging, columns.schema, compression, part.io_bytes)
+    copier = CopyingWriter(part, columns, target.compression) if columns.copied else None
+
+    def batches(groups: RowGroups) -> Batches:
+        schema = copier.encoded if copier else target.schema
+        wanted = _needed_originals(shares, schema, target.record)
+        return _release_row_groups(part, groups, streams, wanted, schema, target.record)
+
+    def footer_of(rows: int, last: bool) -> Footer:
+        return Footer(
+            release=target.record,
+            slice=part.index,
+            slice_start=part.start,
+            slice_rows=part.rows,
+            part=len(writer.written),
+            part_rows=rows,
+            last_part=last,
+        )
+
+    def encode(name: str, content: Batches, footer: Footer) -> None:
+        own = columns._replace(schema=writer.schema_with(footer))
+        amend = functools.partial(restore_types, columns=own) if columns.restored else None
+        writer.write(name, content, footer, amend)
+
+    if not keys:
+        for number, (groups, name) in enumerate(zip(part.row_groups, names, strict=True), 1):
+            footer = footer_of(groups.rows, number == len(names))
+            if copier:
+                new = EncodedPieces(work.store, pieces) if pieces else batches(groups)
+                with writer.writing(name) as file:
+                    copier.write(file, groups, new, writer.schema_with(footer))
+            else:
+                encode(name, batches(groups), footer)
+    elif not part.rows:
+        encode(f"{stem(part.row_groups[0].name)}.parquet", iter(()), footer_of(0, True))
+    else:
+        everything = (batch for groups in part.row_groups for batch in batches(groups))
+        done = 0
+        for table in tables_of(everything, part.io_bytes // 2, math.inf):
+            position = str(part.start + done).zfill(len(str(target.record.rows)))
+            name = f"{position}-{stem(_source_at(part, done))}.parquet"
+            for folder, rows in hive_partitions(table, keys):
+                done += rows.num_rows
+                footer = footer_of(rows.num_rows, done == part.rows)
+                encode(folder + name, iter(rows.to_batches()), footer)
+    work.flushes.append(writer.flush)
+    return _Saved(writer.written, copier.copied_bytes if copier else 0)
+
+
+def _source_at(part: InputPartition, row: int) -> str:
+    ends = np.cumsum([groups.rows for groups in part.row_groups])
+    return part.row_groups[int(np.searchsorted(ends, row, "right"))].name
+
+
+def _release_row_groups(
+    part: InputPartition,
+    groups: RowGroups,
+    streams: list[ReleasedStream],
+    wanted: list[str],
+    schema: pa.Schema,
+    record: ReleaseRecord,
+) -> Batches:
+    """The schema's columns as they are released. Only `wanted` are read from the input."""
+    totals = {name: terms_of(text) for name, text in record.totals}
+    # Released values are not counted in the reader's budget, so take a long batch in steps.
+    step = min(max(part.io_bytes // (32 * len(schema)), 1), _CACHED_ROWS)
+    for rows, columns in _originals(part, groups, wanted, step):
+        for stream in streams:
+            columns |= stream.release(columns, rows)
+        for name, terms in totals.items():
+            columns[name] = add_up(name, terms, columns, schema.field(name).type)
+        yield pa.RecordBatch.from_arrays([columns[name] for name in schema.names], schema=schema)
+
+
+def _needed_originals(
+    shares: Sequence[ReleasedPart], schema: pa.Schema, record: ReleaseRecord
+) -> list[str]:
+    totals = dict(record.totals)
+    unread = {*totals, *(name for one in shares if one.complete for name in one.grouping.names)}
+    # A component may be a folder key, which the schema lacks.
+    components = [term.column for text in totals.values() for term in terms_of(text)]
+    return [name for name in dict.fromkeys([*schema.names, *components]) if name not in unread]
+
+
+def _originals(
+    part: InputPartition, groups: RowGroups, names: list[str], step: int
+) -> Iterator[tuple[int, dict[str, pa.Array]]]:
+    """The rows in runs of at most `step`: how many, and these columns of them."""
+    if not names:
+        for start in range(0, groups.rows, step):
+            stop_if_asked()
+            yield min(step, groups.rows - start), {}
+        return
+    for whole in part.read(groups, names):
+        for start in range(0, whole.num_rows, step):
+            batch = whole.slice(start, step)
+            yield batch.num_rows, dict(zip(batch.schema.names, batch.columns, strict=True))
+
+
+def target_of(
+    job: PlannedJob, settings: Settings, listing: Listing, staging: Store, dropped: Sequence[str]
+) -> tuple[Target, list[Notice]]:
+    for name in settings.partition_by:
+        if name in dropped:
+            raise InputError(
+                f"--partition-by {name!r} names a pandas index that repeats a protected column, so "
+                "the folders' names would be original values. Partition by another column."
+            )
+    dropped = (*dropped, *covering_columns(job, dropped))
+    salt = job.runner.remember("salt", secrets.token_hex(16), str)
+    # The rules as applied also keep the missing codes that the input declares.
+    applied = {rule.name: rule for grouping in job.groupings for rule in grouping.rules}
+    record = ReleaseRecord(
+        salt=salt,
+        digest=content_digest(salt, settings, listing.entries),
+        rows=job.rows,
+        slices=len(job.partitions),
+        columns=tuple(applied[rule.name] for rule in settings.rules),
+        joint=settings.joint,
+        partition_by=settings.partition_by,
+        dropped=tuple(dropped),
+        input_format=listing.format,
+        csv=settings.csv,
+        totals=tuple(settings.totals.items()),
+        sheet=settings.sheet,
+        keeps_compression=settings.compression is None,
+    )
+    schema, notices = release_schema(job, settings, record)
+    return Target(staging, schema, record, settings.compression), notices

@@ -1,0 +1,1 @@
+"""Each setting, declared once, with its spellings, its checks and the job file."""

@@ -1,0 +1,145 @@
+"""TOML job files, and how flags and arguments combine with them."""
+
+import json
+import os
+import re
+import tomllib
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from microagg_dist.errors import InputError
+from microagg_dist.notices import Kind, Notice
+from microagg_dist.settings.declarations import (
+    JOB_FILE,
+    RULE_KEYS,
+    SETTINGS,
+    Resources,
+    Settings,
+    settings_of,
+)
+from microagg_dist.settings.parser import column_settings, refuse_unknown
+from microagg_dist.settings.spellings import PATH, listed
+
+_PATH_KEYS = (
+    "input",
+    "output",
+    *(key for key in SETTINGS if SETTINGS[key].option.spelling is PATH),
+)
+_KEYS = [
+    "input",
+    "output",
+    *(one.name for one in settings_of("run") if one.option.heading != JOB_FILE),
+]
+_VARIABLE = re.compile(r"\{([A-Za-z_]\w*)\}")
+
+
+def read_job_file(
+    path: str | os.PathLike[str], var: Mapping[str, object] | None = None
+) -> dict[str, Any]:
+    """The settings in a TOML job file, as keywords for `run`. `var` fills each {NAME} in its paths.
+
+        job = read_job_file("monthly.toml", {"month": "2025-01"})
+        run(**job | {"overwrite": True})
+
+    `columns` maps each name to its own settings. Unlike with `run(config=path, k=5)`, a column's
+    own setting wins over one that you add for all of them.
+
+    Raises InputError if the file cannot be read, or has an unknown key or an unfilled {NAME}.
+    """
+    return with_job_file({"config": os.fspath(path), "var": var})
+
+
+def with_job_file(
+    given: Mapping[str, Any], warn: Callable[[Notice], None] = lambda notice: None
+) -> dict[str, Any]:
+    """The settings of the file that `config` names, if any, overridden by the others given."""
+    flags = {key: value for key, value in given.items() if value is not None}
+    path, variables = flags.pop("config", None), flags.pop("var", {})
+    if path is None:
+        if variables:
+            raise InputError("--var fills the paths of a job file, so it needs --config.")
+        return flags
+    if not isinstance(path, str | os.PathLike) or not isinstance(variables, Mapping):
+        raise InputError("config is the path of a job file, and var maps names to values.")
+    job = _read(Path(path).expanduser())
+    refuse_unknown(job, _KEYS)
+    _refuse_misplaced(job)
+    _fill(job, flags, variables)
+    in_file = column_settings(job.get("columns"))
+    chosen = column_settings(flags["columns"]) if "columns" in flags else {}
+    columns = {
+        name: {key: value for key, value in in_file.get(name, {}).items() if key not in flags}
+        | chosen.get(name, {})
+        for name in chosen or in_file
+    }
+    dropped = listed(job.get("drop", ()))
+    if "scheduler" in flags or "scheduler_file" in flags:
+        job = {key: job[key] for key in job if key not in ("scheduler", "scheduler_file")}
+    for key, value in flags.items():
+        # A total that a flag displaced would be released with its original values.
+        merge = key.endswith(("storage_options", "totals")) and isinstance(job.get(key), dict)
+        job[key] = job[key] | dict(value) if merge and isinstance(value, Mapping) else value
+    job["columns"] = columns
+    for text in _left_as_they_are(list(in_file), dropped, job):
+        warn(Notice(Kind.JOB_FILE_OVERRIDDEN, text))
+    return job
+
+
+def _left_as_they_are(
+    protected: list[str], dropped: list[Any], job: Mapping[str, Any]
+) -> Iterator[str]:
+    """Warnings of the file's secret columns that flags leave out: a flag looks as if it adds."""
+    secret = [name for key in ("columns", "drop", "totals") for name in listed(job.get(key, ()))]
+    for flag, verb, names in (("-c", "protects", protected), ("--drop", "drops", dropped)):
+        if left := [name for name in names if name not in secret]:
+            yield (
+                f"The job file {verb} {', '.join(map(repr, left))}, but {flag} replaces its list, "
+                f"so the original values are released. Give {flag} for each of those too."
+            )
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+        encoding = json.detect_encoding(data)  # by the byte-order mark, or by the zero bytes
+        return tomllib.loads(re.sub(r"\r\n?", "\n", data.decode(encoding)))
+    except OSError as error:
+        raise InputError(f"Could not read the job file {path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"The job file {path} is not in UTF-8. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"The job file {path} is not valid TOML: {error}.") from None
+
+
+def _refuse_misplaced(job: Mapping[str, Any]) -> None:
+    """A line below a TOML table belongs to it, and a store could ignore `drop` in silence."""
+    settings = {"columns", *RULE_KEYS, *Settings.__struct_fields__, *Resources.__struct_fields__}
+    for table, options in job.items():
+        if table.endswith("storage_options") and isinstance(options, dict):
+            for key in sorted(settings & options.keys()):
+                raise InputError(
+                    f"The job file has {key} below [{table}]. Move it to the top of the file."
+                )
+
+
+def _fill(job: dict[str, Any], flags: Mapping[str, Any], variables: Mapping[str, Any]) -> None:
+    paths = {key: job[key] for key in _PATH_KEYS if isinstance(job.get(key), str)}
+    for key, path in paths.items():
+        if re.search(r"[\x00-\x1f]", path):  # "C:\new" is valid TOML, but not what was meant
+            raise InputError(
+                f"The job file's {key} holds a control character. Put a path that has "
+                "backslashes in single quotes."
+            )
+    for name in variables:
+        if not any(name in _VARIABLE.findall(path) for path in paths.values()):
+            raise InputError(f"--var {name} is given, but no path in the job file has {{{name}}}.")
+
+    def value(match: re.Match[str]) -> str:
+        given = variables.get(match[1])
+        text = "" if given is None else str(given)
+        if not text.strip():  # an unset shell variable must not aim the job at the parent folder
+            raise InputError(f"The job file has {match[0]}. Give it with --var {match[1]}=VALUE.")
+        return text
+
+    job.update({key: _VARIABLE.sub(value, path) for key, path in paths.items() if key not in flags})

@@ -1,0 +1,304 @@
+"""Looks in the release for the originals of its secret columns: the protected and the dropped.
+
+What `run` refuses or leaves out is a violation: a pandas index or another spelling that repeats a
+secret column. A copy under a name of its own is a note, because the user can see that column, and
+may have meant to release it.
+
+The values are compared within the original, file by file, as an index can differ from one file to
+the next. `pass_through_columns` proves that the release holds the same values.
+"""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+
+from microagg_dist.columns.arrays import Flags, can_be_key, plain, take, validity
+from microagg_dist.columns.codec import Codec, Floats, is_number, is_time
+from microagg_dist.columns.selection import tick_nanoseconds
+from microagg_dist.engine.partitions import InputPartition, partitions_of
+from microagg_dist.engine.plan import Plan
+from microagg_dist.errors import InputError
+from microagg_dist.readers.table import RowGroups, Source
+from microagg_dist.runtime.runner import Runner
+from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.verification.count_by_key import RowHashes
+from microagg_dist.verification.pass_through_columns import differing_rows
+from microagg_dist.verification.release_files import Release
+from microagg_dist.verification.violations import listed
+
+_NO_COINCIDENCE = 10  # equal rows for a note, and different values among them for a violation
+_FIRST_ROWS, _BATCH_ROWS = 64, 1 << 14
+_FEW_COLUMNS, _MOST_TASKS = 6, 12  # for the first rows; each task parses the footer again
+# How pandas, R, Polars and DuckDB rename a header that occurs twice.
+_REPEATED_HEADER = re.compile(r"([.:][1-9]\d?|\.\.\.\d+|_duplicated_\d+)$")
+
+
+class Leaks(NamedTuple):
+    violations: list[str]
+    notes: list[str]
+
+
+class _Pair(NamedTuple):
+    column: str  # of the release
+    secret: str
+
+    @property
+    def is_index(self) -> bool:
+        """pandas stores an index under such a name if it has none, or that of a column."""
+        return self.column.startswith("__index_level_")
+
+
+class _Match(NamedTuple):
+    """A pair in one file, where no row has different values in the two."""
+
+    pair: _Pair
+    equal_rows: int
+    distinct: int  # values in those rows, counted until there are enough
+    filled_rows: int  # that have a value in the released column
+
+
+class _Compared(NamedTuple):
+    matches: list[_Match]
+    different: list[_Pair]  # in some file
+    in_paths: list[str]  # secret columns whose value is in a file's path
+    unreadable: list[str]
+
+
+def other_spellings(release: Release) -> dict[str, str]:
+    """The released columns whose names a person would take for a secret column's, and for whose."""
+    secrets = {_spelling(name): name for name in _secrets(release)}
+    return {
+        name: secrets[spelling]
+        for name in _unprotected(release)
+        for spelling in (_REPEATED_HEADER.sub("", _spelling(name)).strip(), _spelling(name))
+        if spelling in secrets
+    }
+
+
+def check_leaks(runner: Runner, plan: Plan, release: Release, original: Source | None) -> Leaks:
+    """Without the original, only the names can be judged."""
+    secrets, spelled = _secrets(release), other_spellings(release)
+    index = release.source.reader.pandas_index | (original.reader.pandas_index if original else {})
+    leaks, columns = Leaks([], []), []
+    for name in _unprotected(release):
+        if index.get(name) in secrets:
+            leaks.violations.append(f"The pandas index {name!r} repeats {index[name]!r}.")
+        else:
+            columns.append(name)
+    pairs = [_Pair(name, secret) for name in columns for secret in secrets]
+    found = _compare_all(runner, partitions_of(original, plan), release, pairs) if original else []
+    different = {pair for one in found for pair in one.different}
+    matches: dict[_Pair, list[_Match]] = {pair: [] for pair in pairs}
+    for match in (match for one in found for match in one.matches):
+        matches[match.pair].append(match)
+
+    for pair, own in matches.items():
+        name, secret = pair
+        distinct = max((match.distinct for match in own), default=0)
+        equal_rows = sum(match.equal_rows for match in own)
+        if spelled.get(name) == secret:
+            if pair not in different and any(match.filled_rows for match in own):
+                leaks.violations.append(f"Column {name!r} is {secret!r} under another spelling.")
+            else:
+                leaks.notes.append(f"Column {name!r} is named like {secret!r}, but is released.")
+        elif pair.is_index and distinct >= _NO_COINCIDENCE:
+            leaks.violations.append(f"The pandas index {name!r} repeats {secret!r}.")
+        elif pair not in different and distinct > 1 and equal_rows >= _NO_COINCIDENCE:
+            leaks.notes.append(
+                f"Column {name!r} holds the original values of {secret!r}, and gives them away. "
+                "Unless that is meant, drop it too and run again."
+            )
+    if names := sorted({name for one in found for name in one.in_paths}):
+        leaks.notes.append(
+            f"The names of the release's folders or files give away values of {listed(names)}. "
+            "Unless that is meant, rename them in the input and run again."
+        )
+    if names := sorted({name for one in found for name in one.unreadable}):
+        leaks.notes.append(f"No copy of {listed(names)} was looked for, as it cannot be read.")
+    return leaks
+
+
+def _secrets(release: Release) -> list[str]:
+    record = release.record
+    return [*(rule.name for rule in record.columns), *dict(record.totals), *record.dropped]
+
+
+def _unprotected(release: Release) -> list[str]:
+    """The keys of the release's folders are among them."""
+    secrets = set(_secrets(release))
+    return [name for name in release.source.reader.schema.names if name not in secrets]
+
+
+def _spelling(name: str) -> str:
+    visible = "".join(letter for letter in name if unicodedata.category(letter) != "Cf")
+    return unicodedata.normalize("NFKC", visible).casefold().strip()
+
+
+def _compare_all(
+    runner: Runner, partitions: list[InputPartition], release: Release, pairs: list[_Pair]
+) -> list[_Compared]:
+    """The first rows nearly always tell two columns apart, so few columns are read in full."""
+    names = partitions[0].reader.schema.names
+    dropped = [name for name in release.record.dropped if name in names]
+    pairs = [pair for pair in pairs if pair.secret in names]
+    if not pairs and not dropped:
+        return []
+    heads = [(partitions[0], some, dropped, None) for some in _by_few_columns(pairs)]
+    firsts = runner.map("read", "first-rows", _compare, heads)
+    settled = {pair for first in firsts for pair in first.different if not pair.is_index}
+    pairs = [pair for pair in pairs if pair not in settled]
+    published = set().union(*(_path_names(file.name) for file in release.source.files))
+    arguments = [
+        (
+            part,
+            pairs,
+            dropped,
+            {n for f in part.row_groups for n in _path_names(f.name) & published},
+        )
+        for part in partitions
+        if pairs or dropped
+    ]
+    found = runner.map("read", "copies", _compare, arguments)
+    return [*(first._replace(matches=[]) for first in firsts), *found]
+
+
+def _by_few_columns(pairs: list[_Pair]) -> list[list[_Pair]]:
+    """If the pages of all its columns do not fit in memory, a reader decodes a whole row group."""
+    columns = dict.fromkeys(pair.column for pair in pairs)
+    tasks = min(len(columns) // _FEW_COLUMNS + 1, _MOST_TASKS)
+    task_of = {name: place % tasks for place, name in enumerate(columns)}
+    return [[pair for pair in pairs if task_of[pair.column] == task] for task in range(tasks)]
+
+
+def _path_names(path: str) -> set[str]:
+    """A file's folders and its stem. A `key=value` folder is a column, and is compared as one."""
+    *folders, file = path.split("/")
+    return {unquote(name) for name in (*folders, file.partition(".")[0])}
+
+
+def _compare(
+    work: Scratch,
+    part: InputPartition,
+    pairs: list[_Pair],
+    dropped: list[str],
+    published: set[str] | None,
+) -> _Compared:
+    """Without `published`, the names in the release's paths, this reads the first rows alone."""
+    found = _Compared([], [], [], [])
+    files = [file for file in part.row_groups if file.rows]
+    for file in files[:1] if published is None else files:
+        heads = _first_rows(part, file, dropped)
+        unreadable = set(dropped) - heads.keys()
+        shown = _path_names(file.name) & (published or set())
+        found.in_paths.extend(name for name, head in heads.items() if _only_value(head) in shown)
+        own = [pair for pair in pairs if pair.secret not in unreadable]
+        try:
+            matches = _matches(part, file, own, first_rows_only=published is None)
+        except InputError:
+            unreadable.update(pair.secret for pair in own if pair.secret in dropped)
+            own, matches = [], {}
+        found.unreadable.extend(unreadable)
+        found.matches.extend(matches.values())
+        different = {pair for pair in own if pair not in matches}
+        found.different.extend(different)
+        pairs = [pair for pair in pairs if pair.is_index or pair not in different]
+    return found
+
+
+def _first_rows(part: InputPartition, file: RowGroups, names: Sequence[str]) -> dict[str, pa.Array]:
+    """Of the columns that can be read. The files need not agree on a dropped column's type."""
+    with suppress(InputError):
+        batch = next(part.read(file, names)).slice(0, _FIRST_ROWS) if names else {}
+        return {name: batch[name] for name in names}
+    alone = (_first_rows(part, file, [name]) for name in names if len(names) > 1)
+    return {name: head for one in alone for name, head in one.items()}
+
+
+def _only_value(array: pa.Array) -> str | None:
+    with suppress(pa.ArrowException, UnicodeError):
+        texts = set(plain(array).cast(pa.large_string()).to_pylist())
+        return texts.pop() if len(texts) == 1 else None
+    return None
+
+
+def _matches(
+    part: InputPartition, file: RowGroups, pairs: list[_Pair], first_rows_only: bool
+) -> dict[_Pair, _Match]:
+    matches = {pair: _Match(pair, 0, 0, 0) for pair in pairs}
+    seen: dict[_Pair, set[int]] = {pair: set() for pair in pairs}
+    for batch in _batches(part, file, list(dict.fromkeys(n for pair in pairs for n in pair))):
+        columns = {name: _Values(batch[name]) for name in {n for pair in matches for n in pair}}
+        for pair, match in list(matches.items()):
+            one, other = columns[pair.column], columns[pair.secret]
+            both = one.filled & other.filled
+            if both.any() and (both & ~one.equals(other)).any():
+                del matches[pair]
+                continue
+            if both.any() and len(seen[pair]) < _NO_COINCIDENCE:
+                seen[pair].update(one.hashes(both)[:_NO_COINCIDENCE])
+            equal, filled = int(both.sum()), int(one.filled.sum())
+            matches[pair] = _Match(
+                pair, match.equal_rows + equal, len(seen[pair]), match.filled_rows + filled
+            )
+        if first_rows_only or not matches:
+            break
+    return matches
+
+
+def _batches(part: InputPartition, file: RowGroups, names: list[str]) -> Iterator[pa.RecordBatch]:
+    """A short one first, and none so long that its dictionaries could not be decoded."""
+    rows = _FIRST_ROWS
+    for batch in part.read(file, names) if names else ():
+        while batch.num_rows:
+            head, batch = batch.slice(0, rows), batch.slice(min(rows, batch.num_rows))
+            yield head
+            size = sum(plain(column).nbytes for column in head.columns) // head.num_rows + 1
+            rows = min(part.io_bytes // (4 * size) + 1, _BATCH_ROWS)
+
+
+class _Values:
+    """Some rows of a column, to be compared with those of another, whatever the two types."""
+
+    def __init__(self, array: pa.Array) -> None:
+        self._array = array = plain(array)
+        self._numbers = _as_numbers(array)
+        self.filled = validity(array) if self._numbers is None else ~np.isnan(self._numbers)
+
+    def equals(self, other: "_Values") -> Flags:
+        ours, theirs = self._array, other._array
+        if ours.type == theirs.type:
+            return ~differing_rows(ours, theirs)
+        if self._numbers is not None and other._numbers is not None:
+            kind = np.float32 if pa.float32() in (ours.type, theirs.type) else np.float64
+            with np.errstate(over="ignore"):
+                return np.asarray(self._numbers.astype(kind) == other._numbers.astype(kind))
+        with suppress(pa.ArrowException):
+            return ~differing_rows(ours.cast(pa.large_string()), theirs.cast(pa.large_string()))
+        return np.zeros(len(ours), bool)
+
+    def hashes(self, rows: Flags) -> list[int]:
+        """One for each different value in these rows."""
+        array = take(self._array, np.flatnonzero(rows))
+        if not can_be_key(array.type):
+            return list({hash(repr(value)) for value in array.to_pylist()})
+        hashes = RowHashes(len(array))
+        hashes.absorb_column(array)
+        return list(set(hashes.words[0].tolist()))
+
+
+def _as_numbers(array: pa.Array) -> Floats | None:
+    """Times in nanoseconds, and text if all of it spells numbers."""
+    if array.type in (pa.string(), pa.large_string(), pa.string_view()):
+        with suppress(pa.ArrowInvalid):
+            array = array.cast(pa.large_string()).cast(pa.float64())
+    if not is_number(array.type) and not is_time(array.type):
+        return None
+    codec = Codec("", array.type)
+    unit = tick_nanoseconds(array.type) if is_time(array.type) else 1
+    return codec.floats(array) / codec.units * unit

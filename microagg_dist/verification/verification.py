@@ -1,0 +1,192 @@
+"""One `verify` from start to end: the order of its checks, its memory, and what it tells."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import msgspec
+
+from microagg_dist.engine.job import Input, Job, Places, start_temporary_job
+from microagg_dist.engine.partitions import partitions_of
+from microagg_dist.engine.plan import MemoryEstimate
+from microagg_dist.engine.stages.read import open_input, spilling_in
+from microagg_dist.errors import InputError, MicroaggError, VerificationError
+from microagg_dist.readers.listing import Listing
+from microagg_dist.readers.table import Source, comparable
+from microagg_dist.release.record import SUCCESS, ReleaseRecord
+from microagg_dist.results import Verification
+from microagg_dist.runtime.runner import Progress
+from microagg_dist.settings.declarations import CsvOptions, Resources, blocks_of
+from microagg_dist.verification import count_by_key
+from microagg_dist.verification.aligned_rows import align, blocks, whole_files
+from microagg_dist.verification.groups import Groups, check_groups
+from microagg_dist.verification.leaks import check_leaks
+from microagg_dist.verification.original_groups import OriginalGroups, has_zero_weight
+from microagg_dist.verification.pass_through_columns import check_pass_through, shape_violations
+from microagg_dist.verification.release_files import (
+    Release,
+    open_release,
+    settings_of,
+    take_inventory,
+)
+from microagg_dist.verification.released_groups import ReleasedGroups
+from microagg_dist.verification.totals import check_totals
+from microagg_dist.verification.violations import Violations, listed, without_labels
+
+_VALUE_BYTES = 256  # the temporary arrays for one protected value of a batch
+_BATCH_VALUES, _BATCH_ROWS = 1 << 18, 1 << 16  # at most; more rows leave the processor's cache
+_BLOCK_COPIES = 4  # a block, its copy in partition order, their keys, and the block before
+_WEAK_K = {
+    1: "A group of one record releases its original value.",
+    2: "In a group of two, each can work out the other's value from their own.",
+}
+
+
+def verify_release(
+    output: str, original: Input | None, resources: Resources, progress: Progress | None
+) -> Verification:
+    """Check the release at `output` by itself, and against `original` if that is given.
+
+    Raises VerificationError if it breaks a promise, InputError if there is nothing to check or
+    the settings are wrong, and RunError if storage or the cluster fails.
+    """
+    places = Places(resources, original, output)
+    store = places.output
+    if store is None:
+        raise InputError("No OUTPUT is given. Name the folder of a release.")
+    with _hiding_labels(None):
+        inventory = take_inventory(store)
+    with _hiding_labels(inventory.record):
+        release = open_release(store, inventory)
+        listing = (
+            None
+            if original is None
+            else places.list_input(release.record.input_format, release.record.dropped)
+        )
+        places.check_apart(listing)
+        with start_temporary_job(places, progress) as job:
+            job.runner.check_workers_see(store, "OUTPUT", SUCCESS)
+            source = _open_original(job, listing, release) if listing else None
+            return _check(job, release, source)
+
+
+def _check(job: Job, release: Release, original: Source | None) -> Verification:
+    if original:
+        source, original = comparable(release.source, original)
+        release = release._replace(source=source)
+        if mismatches := list(shape_violations(release, original)):
+            raise VerificationError(mismatches)
+    record = release.record
+    groupings = _groupings(job, release, original)
+    width = max(len(groups.names) for groups in groupings)
+    batch_rows = min(_BATCH_VALUES // width, _BATCH_ROWS, record.rows)
+    runner, plan = job.runner, job.plan(_memory_estimate(release, original, groupings, batch_rows))
+    release = release._replace(source=spilling_in(release.source, runner.store))
+    partitions = align(release, original, plan, batch_rows)
+
+    violations = Violations()
+    if columns := _pass_through_columns(release, groupings):
+        arguments = [(partition, columns) for partition in partitions]
+        for found in runner.map("read", "read", check_pass_through, arguments):
+            violations.add(found)
+    if record.totals:
+        sums = [(partition, record.totals) for partition in partitions]
+        for found in runner.map("read", "totals", check_totals, sums):
+            violations.add(found)
+    leaks = check_leaks(runner, plan, release, original)
+    for groups in groupings:
+        check_groups(runner, plan.chunk_rows, partitions, groups, violations)
+    if sentences := [*violations.sentences(), *leaks.violations]:
+        raise VerificationError(sentences)
+    return Verification(
+        rows=record.rows,
+        files=len(release.source.files),
+        checks=list(_checks_made(record, groupings, original is not None)),
+        notes=[*leaks.notes, *_notes_on(record, groupings, original is not None)],
+    )
+
+
+def _groupings(job: Job, release: Release, original: Source | None) -> list[Groups]:
+    record = release.record
+    rules = blocks_of(record.columns, record.joint)
+    if original is None:
+        return [ReleasedGroups(block, release) for block in rules]
+    with_zeros = set()  # these take a sort, which other weights are spared
+    for name in sorted({rule.weight for rule in record.columns if rule.weight}):
+        plan = job.plan(MemoryEstimate(record.rows, 0, least_io=original.reader.least_budget))
+        arguments = [(partition, name) for partition in partitions_of(original, plan)]
+        if any(job.runner.map("read", "weights", has_zero_weight, arguments)):
+            with_zeros.add(name)
+    schema = original.reader.schema
+    return [OriginalGroups(own, release, schema, own[0].weight in with_zeros) for own in rules]
+
+
+def _pass_through_columns(release: Release, groupings: Sequence[Groups]) -> list[str]:
+    """The columns that no grouping reads. Aligning the rows checks those of --partition-by."""
+    read = {name for groups in groupings for name in groups.columns}
+    read.update(release.record.partition_by, dict(release.record.totals))
+    return [name for name in release.source.reader.schema.names if name not in read]
+
+
+def _open_original(job: Job, listing: Listing, release: Release) -> Source:
+    """Read as the run read it. A second spelling of a dropped column is for `check_leaks`."""
+    settings = settings_of(release.record)
+    if listing.format == "frame":  # it may have been read from the file that the run read
+        settings = msgspec.structs.replace(settings, csv=CsvOptions(), sheet=None)
+    return open_input(job, listing, settings, guard=False).source
+
+
+def _memory_estimate(
+    release: Release, original: Source | None, groupings: Sequence[Groups], batch_rows: int
+) -> MemoryEstimate:
+    row_bytes = max(sum(map(count_by_key.row_bytes, g.layouts.values())) for g in groupings)
+    task_bytes = _VALUE_BYTES * batch_rows * max(len(groups.names) for groups in groupings)
+    least_io = release.source.reader.least_budget
+    if original:
+        least_io = max(least_io, original.reader.least_budget)
+    if original and release.record.partition_by:
+        rows = max(sum(s.rows for s in block) for block in blocks(whole_files(release.source)))
+        width = max(file.row_bytes for file in original.files)
+        task_bytes += _BLOCK_COPIES * rows * (width + 8 * len(release.record.partition_by))
+    return MemoryEstimate(release.record.rows, row_bytes, task_bytes, least_io=least_io)
+
+
+def _checks_made(
+    record: ReleaseRecord, groupings: Sequence[Groups], with_original: bool
+) -> Iterator[str]:
+    if with_original:  # a chunk that equals the original's is not decoded
+        yield "the release is complete and holds nothing else"
+    else:
+        yield "the release is complete, holds nothing else, and can be read"
+    yield from (line for groups in groupings for line in groups.checked())
+    yield from (f"{name!r} equals {formula} in every row" for name, formula in record.totals)
+    if with_original:
+        yield "the rows and the other columns agree with the original"
+        yield "nulls, NaN and values left alone are untouched, and only small strata are suppressed"
+        yield "no pandas index or other spelling repeats a protected or dropped column"
+
+
+def _notes_on(
+    record: ReleaseRecord, groupings: Sequence[Groups], with_original: bool
+) -> Iterator[str]:
+    for groups in groupings:
+        rule, names = groups.rule, listed(groups.names)
+        if dropped := [name for name in rule.by if name in record.dropped]:
+            over = "the original's strata" if with_original else "the remaining stratum columns"
+            yield (
+                f"The release has dropped {listed(dropped)}, so the values of {names} were "
+                f"counted over {over}."
+            )
+        yield from groups.unchecked()
+        if rule.k in _WEAK_K:
+            yield f"The release has k = {rule.k} for {names}, below the usual 3. {_WEAK_K[rule.k]}"
+
+
+@contextmanager
+def _hiding_labels(record: ReleaseRecord | None) -> Iterator[None]:
+    """A file's name holds its stratum's label where the strata are folders."""
+    try:
+        yield
+    except VerificationError as error:
+        raise VerificationError([without_labels(v, record) for v in error.violations]) from None
+    except MicroaggError as error:
+        raise type(error)(without_labels(str(error), record)) from None

@@ -1,1 +1,0 @@
-"""The release: its files, their footers, and publishing them all at once."""
