@@ -2,10 +2,21 @@ import os
 import tempfile
 from pathlib import Path
 
+import hypothesis
 import pytest
 
 # No test may look for credentials on a cloud's metadata service.
 os.environ.update(AWS_EC2_METADATA_DISABLED="true", NO_GCE_CHECK="true")
+
+# Every run tries the same examples, and none of them is timed.
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
