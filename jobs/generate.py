@@ -14,6 +14,8 @@ from pathlib import Path
 
 import microagg_dist.results
 from microagg_dist.commands.microaggregate import STATISTICAL
+from microagg_dist.errors import Cause
+from microagg_dist.notices import Kind
 from microagg_dist.settings.declarations import RULE_KEYS, SETTINGS, Setting, settings_of
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -79,6 +81,28 @@ in [Python](python.md). These three mean the same:
 A flag that is *repeatable* is given once for each value. Its key takes a list, or a table for
 `KEY=VALUE`. A setting that is marked *per column* can differ between the protected columns, in a
 job file and in Python. [Options](../options.md) explains the statistical settings with examples.
+"""
+CODES = """\
+<!-- `python jobs/generate.py` writes this page from errors.py and notices.py. Do not edit it. -->
+# Codes
+
+Messages may change between versions. Codes do not.
+
+## Errors
+
+[Operations](../operations.md) shows how a scheduler reads these.
+
+| Code | Meaning | Try again |
+|---|---|---|
+{errors}
+
+## Warnings
+
+A warning is shown with its code, and the summary lists them in `warning_codes`.
+
+| Code | Meaning |
+|---|---|
+{warnings}
 """
 
 
@@ -170,9 +194,19 @@ def reference() -> str:
     return "\n".join(lines) + "\n"
 
 
+def codes() -> str:
+    errors = [
+        f"| `{cause.name.lower()}` | {cause.meaning} | {'yes' if cause.retryable else 'no'} |"
+        for cause in Cause
+    ]
+    warnings = [f"| `{kind.name.lower()}` | {kind.value} |" for kind in Kind]
+    return CODES.format(errors="\n".join(errors), warnings="\n".join(warnings))
+
+
 FILES = {
     "microagg_dist/commands/signatures.py": signatures,
     "docs/reference/settings.md": reference,
+    "docs/reference/codes.md": codes,
 }
 
 if __name__ == "__main__":

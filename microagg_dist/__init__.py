@@ -12,7 +12,7 @@ from microagg_dist.commands.signatures import (
     sweep,
     verify,
 )
-from microagg_dist.errors import InputError, MicroaggError, RunError, VerificationError
+from microagg_dist.errors import InputError, LimitError, MicroaggError, RunError, VerificationError
 from microagg_dist.results import (
     ColumnSummary,
     ExportSummary,
@@ -27,6 +27,7 @@ __all__ = [
     "ColumnSummary",
     "ExportSummary",
     "InputError",
+    "LimitError",
     "MicroaggError",
     "RunError",
     "Summary",

@@ -13,11 +13,11 @@ import msgspec
 
 from microagg_dist._version import __version__
 from microagg_dist.cli import display
+from microagg_dist.cli.failures import exit_status
 from microagg_dist.cli.options import Command, single
 from microagg_dist.cli.progress import perform
 from microagg_dist.commands.call import Call
-from microagg_dist.errors import MicroaggError, VerificationError
-from microagg_dist.storage.credentials import public_url
+from microagg_dist.errors import VerificationError
 
 
 @click.group(
@@ -77,11 +77,7 @@ def run(input: str | None, output: str | None, **flags: Any) -> None:
 def verify(output: str, original: str | None, **flags: Any) -> None:
     """Check that the release at OUTPUT is whole, and that no value in it is rarer than k."""
     call = Call.of("verify", flags, output=output, original=original)
-    try:
-        summary = perform("verify", call)
-    except VerificationError as error:
-        display.show_violations(error.violations, call.as_json)
-        sys.exit(error.exit_status)
+    summary = perform("verify", call)
     display.show(summary, call.as_json)
 
 
@@ -126,8 +122,8 @@ def export(release: str, file: str, **flags: Any) -> None:
     try:
         summary = perform("export", call)
     except VerificationError as error:
-        display.show_violations(error.violations, call.as_json)
-        _fail("The release is not sound, so nothing was exported.", error.exit_status)
+        error.consequence = "The release is not sound, so nothing was exported."
+        raise
     display.show_warnings(summary)
     order = " in a random order" * summary.shuffled
     line = f"Exported {summary.rows:,} rows{order} to {display.printable(summary.file)}."
@@ -155,24 +151,7 @@ def main() -> NoReturn:
     # No stage uses BLAS, and its idle threads would spin on the cores that the tasks need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's stop is a Ctrl-C
-    try:
-        sys.exit(microagg.main(prog_name="microagg", standalone_mode=False))
-    except click.exceptions.NoArgsIsHelpError as error:
-        error.show()
-        sys.exit(error.exit_code)
-    except click.ClickException as error:
-        # Stray arguments are not repeated: a mistyped --storage-option leaves its secret there.
-        message = error.format_message()
-        if message.startswith("Got unexpected extra"):
-            message = (
-                "Too many arguments. Give each value its own flag, as in -c wage -c tax, and put "
-                "a glob or a name with blanks in quotes"
-            )
-        _fail(f"{message}{'' if message.endswith(('.', '?', '?)')) else '.'} See --help.", 2)
-    except MicroaggError as error:
-        _fail(str(error), error.exit_status)
-    except (click.Abort, KeyboardInterrupt):
-        _fail("Interrupted. No partial release was left; the same command resumes.", 1)
+    sys.exit(exit_status(microagg, sys.argv[1:]))
 
 
 def _keep_freed_memory() -> None:
@@ -183,8 +162,3 @@ def _keep_freed_memory() -> None:
         mallopt(trim_threshold, 128 << 20)
         # A virtual machine may have to get each huge page back from its host, which is slow.
         os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
-
-
-def _fail(message: str, status: int) -> NoReturn:
-    click.echo(f"Error: {display.printable(public_url(message))}", err=True)
-    sys.exit(status)

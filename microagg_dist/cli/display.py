@@ -43,13 +43,6 @@ def show_warnings(outcome: Summary | SweepSummary | ExportSummary) -> None:
         click.echo(f"Warning: {printable(text)} [{code}]", err=True)
 
 
-def show_violations(violations: list[str], as_json: bool) -> None:
-    for violation in violations:
-        click.echo(f"Violation: {printable(violation)}", err=True)
-    if as_json:
-        click.echo(msgspec.json.encode({"ok": False, "violations": violations}))
-
-
 def _run(summary: Summary) -> Iterator[str]:
     if summary.up_to_date:
         yield f"OUTPUT already holds this release of {summary.rows:,} rows, and was left alone."

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from microagg_dist.cli.failures import Stdout
 from microagg_dist.commands.call import Call, Progress
 from microagg_dist.settings.declarations import SETTINGS
 from microagg_dist.settings.parser import column_settings
@@ -97,6 +98,7 @@ class WholeJob:
 
 def perform(command: str, call: Call) -> Any:
     """The command's result. Its libraries are imported only now, as that takes a while."""
+    click.get_current_context().ensure_object(Stdout).as_json = call.as_json
     with show_progress(command, call.given, call.quiet) as progress:
         module = importlib.import_module(f"microagg_dist.commands.{command}")
         return call.timed(module.perform, progress)

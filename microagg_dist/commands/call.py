@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import msgspec
 
-from microagg_dist.errors import InputError
+from microagg_dist.errors import InputError, checking_settings
 from microagg_dist.notices import Notice
 from microagg_dist.settings import spellings
 from microagg_dist.settings.declarations import Settings, settings_of
@@ -52,6 +52,7 @@ class Call(NamedTuple):
     notices: list[Notice]  # about the job file
 
     @classmethod
+    @checking_settings()
     def of(cls, command: str, settings: Mapping[str, Any], **places: Any) -> "Call":
         given = {  # an iterator would be empty for the second of its readers
             key: list(value) if isinstance(value, Iterator) else value

@@ -20,7 +20,7 @@ import dask.config
 from dask.utils import format_time, parse_timedelta
 
 from microagg_dist._version import build
-from microagg_dist.errors import InputError, MicroaggError, RunError
+from microagg_dist.errors import Cause, InputError, MicroaggError, RunError
 from microagg_dist.runtime.executor import Executor, machine_memory
 from microagg_dist.runtime.tasks import Failure, Task
 from microagg_dist.settings.declarations import Resources
@@ -92,7 +92,8 @@ class Cluster(Executor):
             state, way_out = "has had only paused workers", "Free their memory or restart them"
         raise RunError(
             f"The cluster {state} for {format_time(self._wait)}. {way_out}, and run the same "
-            "command again. To wait longer, set DASK_MICROAGG__WORKER_WAIT, such as to 2h."
+            "command again. To wait longer, set DASK_MICROAGG__WORKER_WAIT, such as to 2h.",
+            cause=Cause.CLUSTER_UNAVAILABLE,
         )
 
     def on_each_worker(self, task: Task) -> dict[str, Any]:
@@ -244,12 +245,14 @@ def _cluster_errors() -> Iterator[None]:
         yield
     except KilledWorker:
         raise RunError(
-            "Workers died again and again on one task. Check their memory, or lower --memory."
+            "Workers died again and again on one task. Check their memory, or lower --memory.",
+            cause=Cause.OUT_OF_MEMORY,
         ) from None
     except (OSError, CancelledError, ClosedClientError) as error:
         raise RunError(
             f"The cluster stopped answering ({type(error).__name__}). "
-            "Run the same command again to resume."
+            "Run the same command again to resume.",
+            cause=Cause.CLUSTER_UNAVAILABLE,
         ) from None
 
 
@@ -288,5 +291,6 @@ def connect(resources: Resources) -> Any:
     except (OSError, RuntimeError) as error:
         raise RunError(
             f"Could not reach a Dask scheduler at {where} ({type(error).__name__}). "
-            "Check the address and the TLS settings."
+            "Check the address and the TLS settings.",
+            cause=Cause.CLUSTER_UNAVAILABLE,
         ) from None

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import dask.config
 
-from microagg_dist.errors import InputError, MicroaggError, RunError
+from microagg_dist.errors import Cause, InputError, MicroaggError, RunError
+from microagg_dist.storage.local import cause_of
 
 _thread = threading.local()
 _log = logging.getLogger("microagg_dist")
@@ -28,6 +29,7 @@ class Failure(NamedTuple):
 
     kind: type[MicroaggError]
     arguments: tuple[Any, ...]
+    cause: Cause
     notes: list[str]  # the traceback as text, if the user has asked for it
 
     @staticmethod
@@ -37,10 +39,11 @@ class Failure(NamedTuple):
         if with_traceback and not notes:
             error.__suppress_context__ = False
             notes = ["".join(traceback.format_exception(error)).rstrip()]
-        return Failure(type(safe), safe.args, notes)
+        return Failure(type(safe), safe.args, safe.cause, notes)
 
     def error(self) -> MicroaggError:
         error = self.kind(*self.arguments)
+        error.cause = self.cause
         for note in self.notes:
             error.add_note(note)
         return error
@@ -81,7 +84,9 @@ class Task:
 def wants_traceback() -> bool:
     wanted = dask.config.get("microagg.traceback", False)
     if wanted not in (True, False):
-        raise InputError("Dask's setting microagg.traceback is True or False.")
+        raise InputError(
+            "Dask's setting microagg.traceback is True or False.", cause=Cause.BAD_SETTINGS
+        )
     return bool(wanted)
 
 
@@ -90,18 +95,22 @@ def _without_values(error: Exception) -> MicroaggError:
     if isinstance(error, MicroaggError):
         return error
     if isinstance(error, MemoryError):
-        return RunError("The machine ran out of memory. Give a smaller --memory.")
+        return RunError(
+            "The machine ran out of memory. Give a smaller --memory.", cause=Cause.OUT_OF_MEMORY
+        )
     if isinstance(error, OSError) and error.errno:
         return RunError(
             f"The system reported: {os.strerror(error.errno)}. Mend that, and run the same "
-            "command again."
+            "command again.",
+            cause=cause_of(error),
         )
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if "microagg_dist" in frame.filename][-3:]
     where = " < ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in reversed(own))
     return RunError(
         f"Unexpected {type(error).__name__} at {where}. Please report this as a bug. Its text is "
-        "withheld, as it could hold data; DASK_MICROAGG__TRACEBACK=True shows it."
+        "withheld, as it could hold data; DASK_MICROAGG__TRACEBACK=True shows it.",
+        cause=Cause.INTERNAL_ERROR,
     )
 
 
@@ -127,4 +136,4 @@ def watch(stop: threading.Event) -> None:
 
 def stop_if_asked() -> None:
     if hasattr(_thread, "stop") and _thread.stop.is_set():
-        raise RunError("The run was stopped.")
+        raise RunError("The run was stopped.", cause=Cause.INTERRUPTED)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from microagg_dist.errors import InputError
+from microagg_dist.errors import InputError, checking_settings
 from microagg_dist.notices import Kind, Notice
 from microagg_dist.settings.declarations import (
     JOB_FILE,
@@ -34,6 +34,7 @@ _KEYS = [
 _VARIABLE = re.compile(r"\{([A-Za-z_]\w*)\}")
 
 
+@checking_settings()
 def read_job_file(
     path: str | os.PathLike[str], var: Mapping[str, object] | None = None
 ) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import Struct
 
-from microagg_dist.errors import InputError
+from microagg_dist.errors import InputError, checking_settings
 from microagg_dist.settings import spellings
 from microagg_dist.settings.declarations import (
     MAX_JOINT_COLUMNS,
@@ -33,6 +33,7 @@ _ALL_KEYS = (
 )
 
 
+@checking_settings()
 def parse_settings(given: Mapping[str, Any]) -> Settings:
     """Validate settings given under their long names. A None counts as not given."""
     refuse_unknown(given, _ALL_KEYS)
@@ -62,6 +63,7 @@ def parse_settings(given: Mapping[str, Any]) -> Settings:
     return settings
 
 
+@checking_settings()
 def parse_resources(given: Mapping[str, Any]) -> Resources:
     refuse_unknown(given, Resources.__struct_fields__)
     resources = _convert(_normalise(given), Resources)
@@ -70,6 +72,7 @@ def parse_resources(given: Mapping[str, Any]) -> Resources:
     return resources
 
 
+@checking_settings()
 def parse_rule(given: Mapping[str, Any]) -> Rule:
     rule = _convert(_normalise(given), Rule)
     if rule.weight and rule.statistic != "mean":

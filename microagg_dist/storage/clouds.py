@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
 
-from microagg_dist.errors import InputError
+from microagg_dist.errors import Cause, InputError, MicroaggError, checking_settings
 from microagg_dist.settings.declarations import Resources
 from microagg_dist.storage.local import NO_ROOM
 from microagg_dist.storage.store import (
@@ -60,6 +60,7 @@ def options_for(url: str, options: Mapping[str, Any], file_system: type) -> dict
     return {key: value for key, value in options.items() if key not in foreign}
 
 
+@checking_settings()
 def check_storage_options(
     resources: Resources, input: str | None, output: str | None, report: str | None = None
 ) -> None:
@@ -86,8 +87,7 @@ UPLOAD_OPTIONS: dict[str, dict[str, int]] = {
     "gcs": {"chunksize": BLOCK_BYTES},
     "azure": {"max_concurrency": 1},
 }
-_LASTING = (PermissionError, ValueError, TypeError, NotImplementedError)
-_LASTING_NAMES = ("Credential", "Authentication", "Profile", "HostKey")
+_DENIAL_NAMES = ("Credential", "Authentication", "Profile", "HostKey")
 
 
 def server_of(kind: str, fs: Any, url: str) -> str:
@@ -139,20 +139,39 @@ def abort_s3_uploads(fs: Any, root: str) -> None:
         where |= {"KeyMarker": page["NextKeyMarker"], "UploadIdMarker": page["NextUploadIdMarker"]}
 
 
-def error_kind(error: BaseException) -> type[StorageError]:
-    """What a library's error means. A plain StorageError may pass, so the request is retried."""
+def cause_of(error: BaseException) -> Cause:
+    """What a library's error means. Only STORE_UNAVAILABLE may pass, and is tried again."""
     codes = (getattr(error, name, None) for name in ("status_code", "status", "code"))
     status = next((code for code in codes if isinstance(code, int)), 0)
+    number = getattr(error, "errno", None)
     if isinstance(error, FileNotFoundError | NotADirectoryError) or status == 404:
-        return MissingFileError
-    lasting = (
-        isinstance(error, _LASTING)
-        or any(word in type(error).__name__ for word in _LASTING_NAMES)
-        or (400 <= status < 500 and status not in (408, 429))
-        or getattr(error, "errno", None) in (*NO_ROOM, errno.EINVAL, errno.ENOSYS)
+        return Cause.NOT_FOUND
+    is_denied = (
+        isinstance(error, PermissionError)
+        or status in (401, 403)
+        or any(word in type(error).__name__ for word in _DENIAL_NAMES)
         or str(error).startswith("Forbidden")  # gcsfs raises a 403 as a plain OSError
     )
-    return RefusedError if lasting else StorageError
+    if is_denied:
+        return Cause.ACCESS_DENIED
+    if number in NO_ROOM:
+        return Cause.NO_ROOM
+    is_refused = (
+        isinstance(error, ValueError | TypeError | NotImplementedError)
+        or (400 <= status < 500 and status not in (408, 429))
+        or number in (errno.EINVAL, errno.ENOSYS)
+    )
+    return Cause.REQUEST_REFUSED if is_refused else Cause.STORE_UNAVAILABLE
+
+
+def is_outage(error: BaseException) -> bool:
+    is_foreign = isinstance(error, Exception) and not isinstance(error, MicroaggError)
+    return is_foreign and cause_of(error) is Cause.STORE_UNAVAILABLE
+
+
+def storage_error(message: str, cause: Cause) -> StorageError:
+    kinds = {Cause.NOT_FOUND: MissingFileError, Cause.STORE_UNAVAILABLE: StorageError}
+    return kinds.get(cause, RefusedError)(message, cause=cause)
 
 
 def entry_of(name: str, details: dict[str, Any]) -> Entry:

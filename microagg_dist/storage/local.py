@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
+from microagg_dist.errors import Cause
 from microagg_dist.storage.store import (
     Entry,
     Level,
@@ -20,9 +21,25 @@ from microagg_dist.storage.store import (
 )
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# A mounted disk is a store like any other, and these are its outages.
+_PASSING = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EAGAIN, errno.EBUSY, errno.ENOTCONN)
 # Linux caches a larger write in huge pages. A virtual machine hands free ones back to its host,
 # and getting them again makes the write up to ten times as slow.
 _WRITE_BYTES = 512 << 10
+
+
+def cause_of(error: OSError) -> Cause:
+    if isinstance(error, FileNotFoundError):
+        return Cause.NOT_FOUND
+    if isinstance(error, PermissionError) or error.errno == errno.EROFS:
+        return Cause.ACCESS_DENIED
+    if error.errno in NO_ROOM:
+        return Cause.NO_ROOM
+    if error.errno == errno.ENOMEM:
+        return Cause.OUT_OF_MEMORY
+    if isinstance(error, ConnectionError) or error.errno in (None, *_PASSING):
+        return Cause.STORE_UNAVAILABLE
+    return Cause.REQUEST_REFUSED
 
 
 @contextmanager
@@ -33,9 +50,9 @@ def disk_errors(verb: str, path: str) -> Iterator[None]:
     except OSError as error:
         kinds = {FileNotFoundError: MissingFileError, PermissionError: RefusedError}
         kind = kinds.get(type(error), StorageError)
-        cause = os.strerror(error.errno) if error.errno else type(error).__name__
+        why = os.strerror(error.errno) if error.errno else type(error).__name__
         way_out = " Make room there, and run the same command again." * (error.errno in NO_ROOM)
-        raise kind(f"Could not {verb} {path}: {cause}.{way_out}") from None
+        raise kind(f"Could not {verb} {path}: {why}.{way_out}", cause=cause_of(error)) from None
 
 
 class LocalStore(Store):
@@ -86,7 +103,10 @@ class LocalStore(Store):
     def _walk(self, folder: str, ancestors: tuple[str, ...]) -> Iterator[Entry]:
         real = os.path.realpath(self.path(folder))
         if real in ancestors:
-            raise StorageError(f"{self.path(folder)} is a link to a folder that contains it.")
+            raise StorageError(
+                f"{self.path(folder)} is a link to a folder that contains it.",
+                cause=Cause.BAD_INPUT,
+            )
         for item in self._scan(folder):
             if item.is_dir():
                 yield from self._walk(f"{folder}{item.name}/", (*ancestors, real))
@@ -106,7 +126,9 @@ class LocalStore(Store):
             while target.nbytes:
                 count = file.readinto(target)
                 if not count:
-                    raise StorageError(f"{self.path(name)} is shorter than it should be.")
+                    raise StorageError(
+                        f"{self.path(name)} is shorter than it should be.", cause=Cause.RUN_FAILED
+                    )
                 target = target[count:]
 
     def open(self, name: str, size: int) -> BinaryIO:

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import psutil
 
-from microagg_dist.errors import RunError
+from microagg_dist.errors import Cause, RunError
 from microagg_dist.storage.store import Entry, MissingFileError, StorageError, Store
 
 LOCK_PREFIX = "_microagg-lock-"
@@ -80,7 +80,10 @@ class Lock:
     def check(self) -> None:
         """Raise unless the lock is still held. Call it before each step that readers can see."""
         if self.store.stat(self.name) is None:
-            raise RunError(f"This run lost its lock on {self.what} to another run, and stopped.")
+            raise RunError(
+                f"This run lost its lock on {self.what} to another run, and stopped.",
+                cause=Cause.LOCKED,
+            )
 
 
 @contextmanager
@@ -121,7 +124,9 @@ def _acquire(lock: Lock) -> None:
             failure = error
     else:
         raise failure
-    raise RunError(f"Another run is writing {lock.what}. Wait until it has ended.")
+    raise RunError(
+        f"Another run is writing {lock.what}. Wait until it has ended.", cause=Cause.LOCKED
+    )
 
 
 def locks_in(store: Store) -> dict[str, Entry]:

@@ -13,18 +13,20 @@ import fsspec
 import tenacity
 from fsspec.implementations.arrow import ArrowFSWrapper
 
-from microagg_dist.errors import InputError, MicroaggError
+from microagg_dist.errors import InputError, MicroaggError, checking_settings
 from microagg_dist.storage.clouds import (
     CLOUDS,
     UPLOAD_OPTIONS,
     abort_s3_uploads,
+    cause_of,
     entry_of,
-    error_kind,
     has_s3_keys,
+    is_outage,
     kind_of,
     options_for,
     s3_config,
     server_of,
+    storage_error,
 )
 from microagg_dist.storage.credentials import public_url, scrub
 from microagg_dist.storage.local import disk_errors
@@ -50,6 +52,7 @@ _log = logging.getLogger("microagg_dist")
 
 
 class RemoteStore(Store):
+    @checking_settings()
     def __init__(self, url: str, options: dict[str, Any]) -> None:
         self._url, self._options = url, options
         self._scheme, self._kind = url.partition("://")[0], kind_of(url)
@@ -125,9 +128,7 @@ class RemoteStore(Store):
 
     def _try(self, verb: str, name: str, action: Callable[[Any], Result]) -> Result:
         retrying = tenacity.Retrying(
-            retry=tenacity.retry_if_exception(
-                lambda error: isinstance(error, Exception) and error_kind(error) is StorageError
-            ),
+            retry=tenacity.retry_if_exception(is_outage),
             stop=tenacity.stop_after_attempt(ATTEMPTS),
             wait=tenacity.wait_exponential(multiplier=FIRST_WAIT_SECONDS),
             reraise=True,
@@ -137,7 +138,8 @@ class RemoteStore(Store):
         except MicroaggError:
             raise
         except Exception as error:
-            failure = error_kind(error)(f"Could not {verb} {self.label(name)}: {self._why(error)}")
+            message = f"Could not {verb} {self.label(name)}: {self._why(error)}"
+            failure = storage_error(message, cause_of(error))
         raise failure  # outside the handler, so that the library's own error is not attached
 
     def _details(self, name: str) -> dict[str, Any] | None:

@@ -10,9 +10,10 @@ from urllib.parse import unquote
 
 from fsspec.utils import infer_storage_options, tokenize
 
-from microagg_dist.storage.clouds import error_kind
+from microagg_dist.errors import Cause
+from microagg_dist.storage.clouds import cause_of
 from microagg_dist.storage.remote import RemoteStore
-from microagg_dist.storage.store import Result, StorageError, split_path
+from microagg_dist.storage.store import Result, split_path
 
 _CONNECTIONS = 4  # to one server; OpenSSH drops new ones once ten are logging in
 _SILENCE_SECONDS = 60
@@ -94,7 +95,7 @@ class SftpStore(RemoteStore):
             try:
                 result = action(connection)
             except BaseException as error:
-                if error_kind(error) is StorageError:  # it may be dead, and the idle ones too
+                if cause_of(error) is Cause.STORE_UNAVAILABLE:  # it may be dead, the idle ones too
                     connection.client.close()
                     with suppress(IndexError):
                         while True:

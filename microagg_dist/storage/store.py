@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, BinaryIO, NamedTuple, TypeVar
 
-from microagg_dist.errors import RunError
+from microagg_dist.errors import Cause, RunError
 
 BLOCK_BYTES = 16 << 20
 UNFINISHED = ".unfinished"
@@ -27,13 +27,19 @@ Result = TypeVar("Result")
 class StorageError(RunError):
     """A store refused or failed an operation."""
 
+    cause = Cause.STORE_UNAVAILABLE
+
 
 class MissingFileError(StorageError):
     """The file, or its bucket, does not exist."""
 
+    cause = Cause.NOT_FOUND
+
 
 class RefusedError(StorageError):
     """The store answered no, as for want of a right. Asking again would not help."""
+
+    cause = Cause.REQUEST_REFUSED
 
 
 class Entry(NamedTuple):
