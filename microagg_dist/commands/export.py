@@ -20,7 +20,7 @@ from microagg_dist.engine.job import Job, Places, start_temporary_job
 from microagg_dist.engine.partitions import InputPartition, partitions_of
 from microagg_dist.engine.plan import MemoryEstimate, make_plan
 from microagg_dist.engine.stages.read import spilling_in
-from microagg_dist.errors import InputError, RunError
+from microagg_dist.errors import Cause, InputChangedError, InputError, RunError
 from microagg_dist.exports import shuffle, statistical
 from microagg_dist.exports.interface import EXTENSIONS, FileType, Writer, about, file_type
 from microagg_dist.exports.parquet import ParquetWriter
@@ -170,7 +170,8 @@ def _check_target(target: Store, overwrite: bool) -> None:
             raise InputError(f"FILE {target.label()} is a folder. Name a file.")
     elif not overwrite:
         raise InputError(
-            f"FILE {target.label()} exists. Pass --overwrite to replace it, or name another."
+            f"FILE {target.label()} exists. Pass --overwrite to replace it, or name another.",
+            cause=Cause.OUTPUT_EXISTS,
         )
     elif target.is_local and not os.path.isfile(target.root):
         raise InputError(f"FILE {target.label()} is not a regular file. Name another.")
@@ -186,7 +187,9 @@ def _folder_of(target: Store) -> tuple[Store, str]:
 
 def _check_unchanged(store: Store, checked: list[Entry]) -> None:
     if release_entries(store) != checked:
-        raise RunError("The release changed during the export, so nothing was written. Try again.")
+        raise InputChangedError(
+            "The release changed during the export, so nothing was written. Try again."
+        )
 
 
 def _prepare(

@@ -23,7 +23,7 @@ from microagg_dist.disclosure.weak_settings import setting_warnings
 from microagg_dist.engine.job import Input as OpenedInput
 from microagg_dist.engine.job import Job, Places, start_job
 from microagg_dist.engine.solve import Solved, solve
-from microagg_dist.errors import InputError, RunError
+from microagg_dist.errors import InputChangedError, InputError
 from microagg_dist.exports.interface import file_type
 from microagg_dist.measures.summaries import JobResult, Observer, column_summaries, joint_loss
 from microagg_dist.notices import Kind, Notice, warning_fields
@@ -178,10 +178,6 @@ class _Run:
             self.job.runner.run("publish", publish.copy_file, copies)
 
         publish.publish(output, staging, files, target.record, lock, copy_files)
-
-
-class InputChangedError(RunError):
-    """The scratch may hold rows of both the old input and the new."""
 
 
 def fingerprint(settings: Settings, listing: Listing, executor: Executor) -> str:

@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 from microagg_dist.columns.arrays import dictionary_columns
 from microagg_dist.columns.batches import tables_of
 from microagg_dist.columns.metadata import PAGE_OPTIONS
-from microagg_dist.errors import RunError
+from microagg_dist.errors import InputChangedError
 from microagg_dist.notices import Notice
 from microagg_dist.parquet.writing import repetitive_columns
 from microagg_dist.readers.listing import Listing
@@ -132,7 +132,7 @@ def spool(
         if group is None:
             break
     if rows != part.rows:
-        raise RunError(f"{label} changed while it was being read. Run the command again.")
+        raise InputChangedError(f"{label} changed while it was being read. Run the command again.")
 
 
 def _repetitive(table: pa.Table, unreleased: Collection[str]) -> list[str]:

@@ -17,7 +17,7 @@ import pyarrow as pa
 from microagg_dist.columns.arrays import has_levels, nested_fields
 from microagg_dist.columns.batches import Batches, tables_of
 from microagg_dist.engine.partitions import InputPartition
-from microagg_dist.errors import InputError, RunError
+from microagg_dist.errors import InputChangedError, InputError
 from microagg_dist.parquet import layouts
 from microagg_dist.parquet.byte_ranges import ReadAhead
 from microagg_dist.parquet.copying.chunks import SourceChunk, copy_chunk, without_bounds
@@ -268,5 +268,7 @@ class _RowCutter:
             rows -= min(batch.num_rows, rows)
 
 
-def _changed(label: str) -> RunError:
-    return RunError(f"{label} changed during the run. Run again once the input is complete.")
+def _changed(label: str) -> InputChangedError:
+    return InputChangedError(
+        f"{label} changed during the run. Run again once the input is complete."
+    )

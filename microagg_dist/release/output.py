@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import msgspec
 
-from microagg_dist.errors import InputError
+from microagg_dist.errors import Cause, InputError
 from microagg_dist.release.record import (
     SUCCESS,
     Footer,
@@ -33,7 +33,9 @@ def check_output(
     Raises InputError if OUTPUT holds something that the run must not replace.
     """
     if output.stat("") is not None:
-        raise InputError(f"OUTPUT {output.label()} is a file. Name a folder.")
+        raise InputError(
+            f"OUTPUT {output.label()} is a file. Name a folder.", cause=Cause.OUTPUT_EXISTS
+        )
     entries = release_entries(output)
     if not any(entry.name == SUCCESS for entry in entries):  # a killed upload can leave a draft
         entries = [entry for entry in entries if not is_draft(entry.name)]
@@ -60,7 +62,8 @@ def check_output(
         held = "a release, and the input shows no version that would tell if it has changed since"
     raise InputError(
         f"OUTPUT {output.label()} holds {held}. Pass --overwrite to replace it, "
-        "or name another folder."
+        "or name another folder.",
+        cause=Cause.OUTPUT_EXISTS,
     )
 
 
@@ -95,5 +98,6 @@ def _footers(output: Store, files: list[Entry]) -> list[Footer]:
 def _foreign(output: Store, what: str) -> InputError:
     return InputError(
         f"OUTPUT {output.label()} holds {what} that microagg did not write, and not even "
-        "--overwrite deletes such. Name a new or empty folder."
+        "--overwrite deletes such. Name a new or empty folder.",
+        cause=Cause.OUTPUT_EXISTS,
     )

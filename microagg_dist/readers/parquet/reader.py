@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from microagg_dist.columns.arrays import has_dictionary, scalar
 from microagg_dist.columns.batches import tables_of
-from microagg_dist.errors import InputError, RunError
+from microagg_dist.errors import InputChangedError, InputError
 from microagg_dist.parquet.decoding import LEAST_BUDGET, Decoder
 from microagg_dist.parquet.file import ParquetFile, corrupt, open_parquet
 from microagg_dist.parquet.memory import PageSizes, type_width
@@ -188,8 +188,10 @@ def _groups_of(groups: RowGroups, file: ParquetFile) -> range:
     return numbers
 
 
-def _changed(label: str) -> RunError:
-    return RunError(f"{label} changed during the run. Run again once the input is complete.")
+def _changed(label: str) -> InputChangedError:
+    return InputChangedError(
+        f"{label} changed during the run. Run again once the input is complete."
+    )
 
 
 def _columnless(rows: int, wanted: pa.Schema, budget: int) -> Iterator[pa.RecordBatch]:
