@@ -16,7 +16,8 @@ from microagg_dist.compiled.kernels import Words
 from microagg_dist.engine.partitions import Partition
 from microagg_dist.engine.stages.scan import Scanned
 from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.runtime.shuffle import Bucket, Shuffle, buckets_of, count_matrix, scatter
 from microagg_dist.solver.sort import sort_records
 
 _CLASS, _COUNT = 2, 3  # the words of a tally, after the stratum's hash
@@ -27,38 +28,33 @@ def rare_values(runner: Runner, scanned: Scanned, k: int, chunk_rows: int) -> Co
 
     With `--joint`, 2 stands for any combination of kept and missing values alone.
     """
-    grouping, partitions = scanned.grouping, scanned.partitions
-    parts = [part for part in partitions if scanned.profiles[part.index].joining < part.rows]
-    buckets = math.ceil(
-        2 * (sum(part.rows for part in partitions) - scanned.total.joining) / chunk_rows
-    )
-    buckets = buckets if grouping.rule.by else min(buckets, 1)
-    found = runner.map(
-        "tally",
-        f"{grouping.key}-tally",
-        _tally_partition,
-        [(part, grouping, buckets) for part in parts],
-    )
-    chunks = [chunk for part in parts for chunk in part.chunks]
-    ends = np.frombuffer(b"".join(found), np.int64).reshape(-1, buckets + 1)
-    arguments = [(grouping, chunks, ends[:, bucket : bucket + 2], k) for bucket in range(buckets)]
-    return sum(
-        map(Counter, runner.map("tally", f"{grouping.key}-rare", _count_rare, arguments)), Counter()
-    )
+    grouping = scanned.grouping
+    parts = [p for p in scanned.partitions if scanned.profiles[p.index].joining < p.rows]
+    if not parts:
+        return Counter()
+    rows_left_out = sum(part.rows for part in scanned.partitions) - scanned.total.joining
+    buckets = math.ceil(2 * rows_left_out / chunk_rows) if grouping.rule.by else 1
+    senders = [(part, grouping, buckets) for part in parts]
+    counts = runner.map("tally", f"{grouping.key}-tally", _tally_partition, senders)
+    files = [_tally_file(grouping, chunk) for part in parts for chunk in part.chunks]
+    sent = Shuffle(files, count_matrix(counts, buckets))
+    receivers = [(bucket, k) for bucket in sent.buckets()]
+    found = runner.map("tally", f"{grouping.key}-rare", _count_rare, receivers)
+    return sum(map(Counter, found), Counter())
+
+
+def _tally_file(grouping: Grouping, chunk: int) -> str:
+    return f"{grouping.key}-tally.{chunk}"
 
 
 def _tally_partition(work: Scratch, part: Partition, grouping: Grouping, buckets: int) -> bytes:
-    ends = []
-    for chunk, (_, batches) in zip(
-        part.chunks, part.opened(work).chunked(grouping.inputs), strict=True
-    ):
+    counts = []
+    chunks = part.opened(work).chunked(grouping.inputs)
+    for chunk, (_, batches) in zip(part.chunks, chunks, strict=True):
         merged = _merge(np.concatenate([_tally_batch(grouping, batch) for _, batch in batches]))
-        bucket = merged[:, 0] % np.uint64(buckets)
-        work.put(f"{grouping.key}-tally.{chunk}", merged[np.argsort(bucket)])
-        ends.append(
-            np.append(0, np.cumsum(np.bincount(bucket.astype(np.int64), minlength=buckets)))
-        )
-    return np.array(ends, np.int64).tobytes()
+        ids = buckets_of(merged[:, 1], buckets)
+        counts.append(scatter(work, _tally_file(grouping, chunk), merged, ids, buckets))
+    return b"".join(counts)
 
 
 def _tally_batch(grouping: Grouping, batch: pa.RecordBatch) -> Words:
@@ -90,13 +86,7 @@ def _merge(tallies: Words) -> Words:
     return merged
 
 
-def _count_rare(
-    work: Scratch, grouping: Grouping, chunks: list[int], ends: np.ndarray, k: int
-) -> dict[int, int]:
-    shards = [
-        Shard(f"{grouping.key}-tally.{chunk}", start, stop - start)
-        for chunk, (start, stop) in zip(chunks, ends.tolist(), strict=True)
-    ]
-    merged = _merge(work.gather(shards, np.uint64, 4))
+def _count_rare(work: Scratch, bucket: Bucket, k: int) -> dict[int, int]:
+    merged = _merge(bucket.gather(work, np.uint64, _COUNT + 1))
     rare = merged[(merged[:, _COUNT] > 0) & (merged[:, _COUNT] < k), _CLASS].astype(np.int64)
     return {kind: count for kind, count in enumerate(np.bincount(rare).tolist()) if count}

@@ -6,10 +6,9 @@ stored. So a task that runs twice writes the same file, but nobody can repeat th
 """
 
 import hashlib
-import itertools
 import math
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -21,25 +20,32 @@ from microagg_dist.columns.metadata import compact
 from microagg_dist.engine.partitions import InputPartition
 from microagg_dist.errors import RunError
 from microagg_dist.runtime.runner import Runner
+from microagg_dist.runtime.scratch import Shard
+from microagg_dist.runtime.shuffle import Bucket, Shuffle, buckets_of, by_bucket
 from microagg_dist.storage.store import Store
 
 ROW_COPIES = 4  # the shards, their join, the rows in their new order, and those of the last bucket
 _FILL = 0.8  # of a chunk, which a bucket has on average
 
-Scattered = tuple[str, NDArray[np.int64]]  # a file, and the offsets in it of each bucket's shard
+Scattered = tuple[str, NDArray[np.int64]]  # a file, and the bytes that it has for each bucket
 
 
 def shuffled(
-    runner: Runner, partitions: Sequence[InputPartition], chunk_rows: int, row_bytes: int
+    runner: Runner, partitions: list[InputPartition], chunk_rows: int, row_bytes: int
 ) -> Iterator[pa.RecordBatch]:
     """The tasks run at once. The buckets are then read one by one, as the rows are asked for."""
     rows = sum(partition.rows for partition in partitions)
     buckets = 1 if rows <= chunk_rows else math.ceil(rows / (chunk_rows * _FILL))
-    secret, size = secrets.token_bytes(32), chunk_rows * row_bytes
+    secret = secrets.token_bytes(32)
+    size = chunk_rows * row_bytes
     calls = [(runner.store, one, secret, buckets, chunk_rows, size) for one in partitions]
     files = [file for own in runner.run("shuffle", _scatter, calls) for file in own]
+    sizes = np.array([own for _, own in files], np.int64).reshape(-1, buckets)
+    sent = Shuffle([name for name, _ in files], sizes)
     return (
-        batch for bucket in range(buckets) for batch in _gather(runner.store, files, secret, bucket)
+        batch
+        for index, bucket in enumerate(sent.buckets())
+        for batch in _gather(runner.store, bucket, secret, index)
     )
 
 
@@ -53,45 +59,44 @@ def _scatter(
     files = []
     batches = (batch for _, batch in partition.labelled(partition.reader.schema.names))
     for number, table in enumerate(tables_of(batches, size, rows)):
-        name, offsets = f"shuffle/{partition.index}.{number}", [0]
-        targets = _random(secret, name, table.num_rows) % np.uint64(buckets)
-        order = np.argsort(targets.astype(np.min_scalar_type(buckets)), kind="stable")
-        bounds = np.searchsorted(targets[order], np.arange(buckets + 1, dtype=np.uint64))
+        name = f"shuffle/{partition.index}.{number}"
+        ids = buckets_of(_random(secret, name, table.num_rows), buckets)
+        order, counts = by_bucket(ids, buckets)
         columns = [take(column, order) for column in table.columns]
         # Labels can be long, and each shard would repeat them.
         schema = pa.schema(field.remove_metadata() for field in table.schema)
         fields = list(table.schema)
         del table
+        offsets = [0]
         with work.writing(name) as path, pa.OSFile(path, "wb") as file:
-            for start, stop in itertools.pairwise(bounds.tolist()):
-                if stop > start:
+            for start, count in zip(np.cumsum(counts) - counts, counts, strict=True):
+                if count:
                     shard = [
-                        compact(x[start:stop], of) for x, of in zip(columns, fields, strict=True)
+                        compact(column.slice(start, count), field)
+                        for column, field in zip(columns, fields, strict=True)
                     ]
                     with pa.ipc.new_stream(file, schema) as writer:
                         writer.write_table(pa.Table.from_arrays(shard, schema=schema))
                 offsets.append(file.tell())
-        files.append((name, np.array(offsets)))
+        files.append((name, np.diff(offsets)))
         del columns
     return files
 
 
-def _gather(
-    work: Store, files: Sequence[Scattered], secret: bytes, bucket: int
-) -> list[pa.RecordBatch]:
-    def fetch(file: Scattered) -> pa.Table:
-        name, offsets = file
-        data = pa.allocate_buffer(offsets[bucket + 1] - offsets[bucket])
-        work.read_into(name, int(offsets[bucket]), memoryview(data).cast("B"))
+def _gather(work: Store, bucket: Bucket, secret: bytes, index: int) -> list[pa.RecordBatch]:
+    def fetch(shard: Shard) -> pa.Table:
+        name, offset, size = shard
+        data = pa.allocate_buffer(size)
+        work.read_into(name, offset, memoryview(data).cast("B"))
         try:
             return pa.ipc.open_stream(data).read_all()
         except (pa.ArrowException, OSError):
             raise RunError(f"{work.label(name)} is damaged. Run the command again.") from None
 
-    shards = work.each(fetch, [file for file in files if file[1][bucket + 1] > file[1][bucket]])
+    shards = work.each(fetch, bucket.shards())
     if not shards:
         return []
     table = pa.concat_tables(shards)
-    order = np.argsort(_random(secret, f"bucket {bucket}", table.num_rows))
+    order = np.argsort(_random(secret, f"bucket {index}", table.num_rows))
     columns = [take(column, order) for column in table.columns]
     return list(pa.Table.from_arrays(columns, schema=table.schema).to_batches())

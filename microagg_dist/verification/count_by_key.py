@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from microagg_dist.columns.arrays import Flags, key_bytes, stored_values, take, validity
 from microagg_dist.columns.codec import Codec, Floats
 from microagg_dist.columns.labels import missing_tags
-from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.runtime.shuffle import Bucket, Shuffle, by_bucket
 
 # Arrays by name, with an entry for each row or key. A name that starts with `key` is a word of the
 # key. Those with `sum` are added up, and of those with `max` the largest is kept. One with
@@ -123,15 +124,7 @@ class Spill(NamedTuple):
     """A file of entries in the order of their buckets."""
 
     name: str
-    bounds: bytes  # uint32: where each bucket starts, and where the last ends
-
-
-class Span(NamedTuple):
-    """Where the entries of some buckets lie in each spill."""
-
-    names: list[str]
-    starts: NDArray[np.uint32]
-    stops: NDArray[np.uint32]
+    counts: bytes  # uint32: how many entries each bucket has
 
 
 def keyed(words: Sequence[Words]) -> Counts:
@@ -182,46 +175,34 @@ class Spiller:
         entries = {name: array[: self._rows] for name, array in self._held.items()}
         hashes = _hashes(entries)
         file = f"{self._name}.{len(self._spills)}"
-        leaders, bounds = self._arrange(file, entries, _merge(entries, hashes), hashes)
+        leaders, counts = self._arrange(file, entries, _merge(entries, hashes), hashes)
         packed = np.empty(len(leaders), self._layout)
         for name, array in entries.items():
             packed[name] = array.take(leaders)
         self._work.put(file, packed)
-        self._spills.append(Spill(file, bounds.astype(np.uint32).tobytes()))
+        self._spills.append(Spill(file, counts.astype(np.uint32).tobytes()))
         self._rows = 0
 
     def _arrange(
         self, name: str, entries: Counts, leaders: Indexes, hashes: Words
     ) -> tuple[Indexes, NDArray[np.int64]]:
-        """The leaders in the order of the spill, and the borders of its buckets."""
+        """The leaders in the order of the spill, and how many each bucket has."""
         # The low bits, because the high ones choose the slots when a bucket is merged.
-        buckets = hashes.astype(np.uint32)[leaders] % np.uint32(self._buckets)
-        buckets = buckets.astype(np.min_scalar_type(self._buckets - 1))
-        bounds = np.append(0, np.bincount(buckets, minlength=self._buckets).cumsum())
-        return leaders[np.argsort(buckets, kind="stable")], bounds
+        ids = hashes.astype(np.uint32)[leaders] % np.uint32(self._buckets)
+        order, counts = by_bucket(ids, self._buckets)
+        return leaders[order], counts
 
 
-def spans_of(spills: Sequence[Spill], most_rows: int) -> Iterator[Span]:
-    """Runs of buckets that hold `most_rows` entries at most, or else one bucket."""
-    if not spills:
-        return
-    names = [spill.name for spill in spills]
-    bounds = np.stack([np.frombuffer(spill.bounds, np.uint32) for spill in spills], axis=1)
-    before, first = bounds.sum(axis=1, dtype=np.int64), 0
-    while before[first] < before[-1]:
-        stop = max(int(np.searchsorted(before, before[first] + most_rows, "right")) - 1, first + 1)
-        yield Span(names, bounds[first], bounds[stop])
-        first = stop
+def buckets_in(spills: Sequence[Spill], most_rows: int) -> Iterator[Bucket]:
+    """Buckets that are joined while they hold `most_rows` entries at most."""
+    if spills:
+        counts = np.stack([np.frombuffer(spill.counts, np.uint32) for spill in spills])
+        yield from Shuffle([spill.name for spill in spills], counts).joined_buckets(most_rows)
 
 
-def gather(work: Scratch, span: Span, layout: np.dtype[Any]) -> NDArray[Any]:
-    shards = map(Shard, span.names, span.starts.tolist(), (span.stops - span.starts).tolist())
-    return work.gather(list(shards), layout)
-
-
-def totals(work: Scratch, span: Span, layout: np.dtype[Any], step: int) -> Iterator[Counts]:
-    """One entry for each key of the span, `step` at a time."""
-    packed = gather(work, span, layout)
+def totals(work: Scratch, bucket: Bucket, layout: np.dtype[Any], step: int) -> Iterator[Counts]:
+    """One entry for each key of the bucket, `step` at a time."""
+    packed = bucket.gather(work, layout)
     entries = {name: packed[name].astype(_widened(name, layout)) for name in layout.names or ()}
     del packed
     leaders = _merge(entries, _hashes(entries))

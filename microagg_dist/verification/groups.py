@@ -19,10 +19,11 @@ import pyarrow as pa
 from microagg_dist.columns.arrays import Flags
 from microagg_dist.runtime.runner import Runner
 from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.runtime.shuffle import Bucket
 from microagg_dist.settings.declarations import Rule
 from microagg_dist.verification import count_by_key, sorted_records
 from microagg_dist.verification.aligned_rows import AlignedRows
-from microagg_dist.verification.count_by_key import Counts, Span, Spill, Spiller, Words, keyed, only
+from microagg_dist.verification.count_by_key import Counts, Spill, Spiller, Words, keyed, only
 from microagg_dist.verification.group_rules import GroupRule, Sums
 from microagg_dist.verification.sorted_records import SortedCheck, SortedPartition, SortingSpiller
 from microagg_dist.verification.violations import UNIT_DIFFERS, Violation, Violations
@@ -173,7 +174,7 @@ def check_groups(
     spills = run("rows", _read_rows, partitions)
     if groups.has_units:
         units = spills[_UNITS]
-        spills = run(_UNITS, _read_units, count_by_key.spans_of(units, chunk_rows))
+        spills = run(_UNITS, _read_units, count_by_key.buckets_in(units, chunk_rows))
         runner.delete("count", [spill.name for spill in units])
     if groups.in_order:
         layout = groups.layouts[_SORTED]
@@ -181,9 +182,9 @@ def check_groups(
         spills = run(_SORTED, _read_sorted, parts)
         runner.delete("count", [part.file for part in parts])
     spans = [
-        (groups, table, span, sizes.step)
+        (groups, table, bucket, sizes.step)
         for table in groups.rules
-        for span in count_by_key.spans_of(spills[table], chunk_rows)
+        for bucket in count_by_key.buckets_in(spills[table], chunk_rows)
     ]
     sums: Counter[str] = Counter()
     for judged in runner.map("judge", "judge", _judge, spans):
@@ -204,10 +205,10 @@ def _read_rows(
         return outlet.finish()
 
 
-def _read_units(work: Scratch, groups: Groups, sizes: _Sizes, index: int, span: Span) -> _Done:
+def _read_units(work: Scratch, groups: Groups, sizes: _Sizes, index: int, bucket: Bucket) -> _Done:
     outlet = _Outlet(work, groups, sizes, _UNITS, index)
     with np.errstate(all="ignore"):
-        for units in count_by_key.totals(work, span, groups.layouts[_UNITS], sizes.step):
+        for units in count_by_key.totals(work, bucket, groups.layouts[_UNITS], sizes.step):
             differ = units["max_shared"] != ~units["max_inverse"]
             outlet.violations.flag(UNIT_DIFFERS, groups.names, differ)
             carried = (name for name in units if name.startswith(_CARRIED))
@@ -233,11 +234,11 @@ def _read_sorted(
         return outlet.finish()
 
 
-def _judge(work: Scratch, groups: Groups, table: str, span: Span, step: int) -> _Judged:
+def _judge(work: Scratch, groups: Groups, table: str, bucket: Bucket, step: int) -> _Judged:
     violations = Violations()
     sums: Counter[str] = Counter()
     with np.errstate(all="ignore"):
-        for totals in count_by_key.totals(work, span, groups.layouts[table], step):
+        for totals in count_by_key.totals(work, bucket, groups.layouts[table], step):
             for rule in groups.rules[table]:
                 sums.update(rule.judge(totals, violations))
     return _Judged(violations.found(), dict(sums))

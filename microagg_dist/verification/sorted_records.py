@@ -17,15 +17,14 @@ from numpy.typing import NDArray
 from microagg_dist.columns.arrays import Flags
 from microagg_dist.runtime.runner import Runner
 from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.runtime.shuffle import Bucket
 from microagg_dist.verification.count_by_key import (
     Counts,
     Indexes,
     RowHashes,
-    Span,
     Spill,
     Spiller,
     Words,
-    gather,
     keyed,
 )
 from microagg_dist.verification.violations import Violations
@@ -73,7 +72,7 @@ class SortingSpiller(Spiller):
         leaders = leaders[_order({key: entries[key].take(leaders) for key in fields})]
         sample = leaders[:: _stride(self._room, self._buckets)]
         self._work.put(f"{name}.sample", _keys({key: entries[key].take(sample) for key in fields}))
-        return leaders, np.array([0, len(leaders)])
+        return leaders, np.array([len(leaders)])
 
 
 @dataclass(frozen=True)
@@ -158,7 +157,7 @@ def sort(
     [found] = runner.map("count", "borders", _choose_borders, [(spills, stride, chunk_rows)])
     starts, stops = np.frombuffer(found, np.uint32).reshape(2, -1, len(spills))
     parts = [SortedPartition(index) for index in range(len(starts))]
-    arguments = [(p, Span(names, starts[p.index], stops[p.index]), layout) for p in parts]
+    arguments = [(p, Bucket(names, starts[p.index], stops[p.index]), layout) for p in parts]
     shapes = runner.map("count", "sort", _sort_partition, arguments)
     runner.delete("count", [_BORDERS, *names, *(f"{name}.sample" for name in names)])
     for number, tally in enumerate(check.tallies()):
@@ -179,16 +178,16 @@ def _choose_borders(work: Scratch, spills: list[Spill], stride: int, chunk_rows:
     samples = [work.load(f"{spill.name}.sample", _KEY) for spill in spills]
     borders = np.unique(np.sort(np.concatenate(samples))[:: max(chunk_rows // 2 // stride, 1)])
     work.put(_BORDERS, borders)
-    sizes = np.array([np.frombuffer(spill.bounds, np.uint32)[-1] for spill in spills], np.int64)
+    sizes = np.array([np.frombuffer(spill.counts, np.uint32)[0] for spill in spills], np.int64)
     reached = np.column_stack([np.searchsorted(sample, borders) for sample in samples]) * stride
     stops = np.vstack([np.minimum(reached[1:], sizes), sizes])
     return np.array([(reached - stride + 1).clip(0), stops], np.uint32).tobytes()
 
 
 def _sort_partition(
-    work: Scratch, part: SortedPartition, span: Span, layout: np.dtype[Any]
+    work: Scratch, part: SortedPartition, bucket: Bucket, layout: np.dtype[Any]
 ) -> _Shape:
-    packed = gather(work, span, layout)
+    packed = bucket.gather(work, layout)
     packed = packed.take(_order(packed))
     borders, keys = work.load(_BORDERS, _KEY)[part.index : part.index + 2], _keys(packed)
     start, stop = [*np.searchsorted(keys, borders).tolist(), len(keys)][:2]

@@ -39,7 +39,7 @@ def test_a_common_key_is_counted_exactly_and_crowds_no_span(tmp_path):
     spiller = count_by_key.Spiller(work, "values", layout, chunk_rows=500, buckets=81)
     for start in range(0, len(keys), 200):
         spiller.add({name: array[start : start + 200] for name, array in records.items()})
-    spans = list(count_by_key.spans_of(spiller.finish(), 500))
+    spans = list(count_by_key.buckets_in(spiller.finish(), 500))
     assert max((span.stops - span.starts).sum() for span in spans) <= 500
     found = [
         pair

@@ -18,6 +18,7 @@ from microagg_dist.engine.stages.standardise import JointOrder
 from microagg_dist.runtime.disk_array import DiskArray
 from microagg_dist.runtime.runner import Runner
 from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.runtime.shuffle import count_matrix
 from microagg_dist.solver import shuffle
 from microagg_dist.solver.sort import sort_records
 
@@ -51,16 +52,15 @@ class Splitting(NamedTuple):
 
     def split(self, work: Scratch, chunk: int, position: int, records: Floats) -> bytes:
         """Store the chunk's shards, and return their lengths."""
-        grouping, listed = self.grouping, Shard(f"{self.name}-splitters", 0, self.partitions - 1)
+        grouping = self.grouping
+        listed = Shard(f"{self.name}-splitters", 0, self.partitions - 1)
         splitters = work.gather([listed], np.float64, grouping.key_words + 1)
         if self.order is not None:
             self.order.add_keys(work, grouping, records)
         if self.partitions == 1 and not np.isnan(records[:, grouping.key_words - 1]).any():
-            ids, shards, counts = (
-                np.zeros(len(records), np.uint8),
-                records,
-                np.array([len(records)]),
-            )
+            ids = np.zeros(len(records), np.uint8)
+            shards = records
+            counts = np.array([len(records)])
         else:
             ids = shuffle.partition_ids(records, position, splitters)
             shards, counts = shuffle.split(records, ids, self.partitions)
@@ -99,7 +99,7 @@ def split_stored(
     spans = records.spans()
     arguments = [(splitting, chunk, records.file(chunk), *spans[chunk]) for chunk in chunks]
     counts = runner.map("split", f"{splitting.name}-split", _split_chunk, arguments, frees=frees)
-    return np.frombuffer(b"".join(counts), np.int64).reshape(-1, splitting.partitions)
+    return count_matrix(counts, splitting.partitions)
 
 
 def _choose_splitters(work: Scratch, splitting: Splitting, sampled: list[int]) -> None:

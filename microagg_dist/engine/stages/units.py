@@ -5,7 +5,6 @@ shuffled by their hash into buckets, in the order of the rows, and each bucket n
 The other stages then see an input that has only the first rows.
 """
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +21,8 @@ from microagg_dist.engine.plan import Plan, even_bounds
 from microagg_dist.engine.released import ReleasedPart, ReleasedStream, Shuffled
 from microagg_dist.errors import InputError
 from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.runtime.shuffle import Bucket, Shuffle, buckets_of, count_matrix, scatter
 from microagg_dist.solver import shuffle
 from microagg_dist.solver import units as solver
 
@@ -64,30 +64,36 @@ class Units(NamedTuple):
 def find_units(
     runner: Runner, partitions: Sequence[Partition], grouping: Grouping, plan: Plan
 ) -> Units:
-    key, chunks = f"{grouping.key}-units", sum(len(part.chunks) for part in partitions)
+    key = f"{grouping.key}-units"
     buckets = max(math.ceil(sum(part.rows for part in partitions) / plan.chunk_rows), 1)
     arguments = [(part, grouping, key, buckets) for part in partitions]
-    entries = _matrix(runner.map("units", f"{key}-split", _split_entries, arguments), buckets)
-    listed = [(grouping, key, *own) for own in _incoming(entries)]
-    frees = {buckets: [f"{key}-entries.{chunk}" for chunk in range(chunks)]}
+    entries = count_matrix(runner.map("units", f"{key}-split", _split_entries, arguments), buckets)
+    sent = _shuffle(f"{key}-entries", entries)
+    listed = [(grouping, key, index, bucket) for index, bucket in enumerate(sent.buckets())]
+    frees = {buckets: sent.files}
     found = runner.map("units", f"{key}-number", _number_bucket, listed, frees=frees)
-    firsts = np.frombuffer(b"".join(found), np.int64).reshape(buckets, chunks).T
+    firsts = np.frombuffer(b"".join(found), np.int64).reshape(buckets, len(entries)).T
     flags = Shuffled.by_partition(f"{key}-flags", "u1", 1, f"{key}-ids", entries, partitions)
-    kept, start, chunk = [], 0, 0
+    kept = []
+    start = chunk = 0
     for part, own in zip(partitions, flags, strict=True):
         rows = int(firsts[part.chunks.start : part.chunks.stop].sum())
         bounds = tuple(even_bounds(rows, plan.chunk_rows))
         kept.append(FirstRows(part.index, start, chunk, bounds, part, key, own))
-        start, chunk = start + rows, chunk + len(bounds) - 1
+        start += rows
+        chunk += len(bounds) - 1
     return Units(kept, entries, firsts)
 
 
 def copy_to_members(runner: Runner, units: Units, parts: list[ReleasedPart]) -> list[ReleasedPart]:
     """From the released values of the first rows, those of all the rows."""
-    key, grouping = units.partitions[0].key, parts[0].grouping
-    columns, wholes = len(grouping.rules), [first.whole for first in units.partitions]
+    key = units.partitions[0].key
+    grouping = parts[0].grouping
+    columns = len(grouping.rules)
+    wholes = [first.whole for first in units.partitions]
     runner.map("members", f"{key}-send", _send_values, zip(units.partitions, parts, strict=True))
-    listed = [(key, columns, *own) for own in _incoming(units.firsts)]
+    sent = _shuffle(f"{key}-values", units.firsts)
+    listed = [(key, columns, index, bucket) for index, bucket in enumerate(sent.buckets())]
     runner.map("members", f"{key}-copy", _copy_values, listed)
     values = Shuffled.by_partition(
         f"{key}-copied", "f8", columns, f"{key}-ids", units.entries, wholes
@@ -96,18 +102,8 @@ def copy_to_members(runner: Runner, units: Units, parts: list[ReleasedPart]) -> 
     return [ReleasedPart(grouping, own, complete, f"{key}-numbers") for own in values]
 
 
-def _matrix(results: list[bytes], buckets: int) -> Ints:
-    return np.frombuffer(b"".join(results), np.int64).reshape(-1, buckets)
-
-
-def _incoming(counts: Ints) -> Iterator[tuple[int, Ints, Ints]]:
-    """Each bucket, with the offset and the length of its shard in each chunk's file."""
-    return zip(itertools.count(), (np.cumsum(counts, axis=1) - counts).T, counts.T)
-
-
-def _shards(name: str, offsets: Ints, counts: Ints) -> list[Shard]:
-    own = zip(offsets.tolist(), counts.tolist(), strict=True)
-    return [Shard(f"{name}.{chunk}", *span) for chunk, span in enumerate(own)]
+def _shuffle(name: str, counts: Ints) -> Shuffle:
+    return Shuffle([f"{name}.{chunk}" for chunk in range(len(counts))], counts)
 
 
 def _numbers_file(key: str, chunk: int) -> str:
@@ -117,19 +113,18 @@ def _numbers_file(key: str, chunk: int) -> str:
 def _split_entries(
     work: Scratch, part: Partition, grouping: Grouping, key: str, buckets: int
 ) -> bytes:
-    counts, columns = [], list(dict.fromkeys([*grouping.inputs, *grouping.rule.unit]))
+    counts = []
+    columns = list(dict.fromkeys([*grouping.inputs, *grouping.rule.unit]))
     for chunk, (_, batches) in zip(part.chunks, part.chunked(columns), strict=True):
         rows = np.concatenate([_hashes(grouping, batch, label) for label, batch in batches])
         numbers, firsts = _numbered(grouping, rows)
         rows = rows if len(firsts) == len(rows) else rows.take(firsts, axis=0)
-        ids = ((rows[:, 1] >> 32) * np.uint64(buckets) >> 32).astype(shuffle.id_type(buckets))
-        shards, own = shuffle.split(rows.view(np.float64), ids, buckets)
+        ids = buckets_of(rows[:, 1], buckets)
         work.put(_numbers_file(key, chunk), numbers)
         work.put(f"{key}-ids.{chunk}", ids)
-        work.put(f"{key}-entries.{chunk}", shards)
-        counts.append(own)
-        del rows, shards
-    return np.array(counts, np.int64).tobytes()
+        counts.append(scatter(work, f"{key}-entries.{chunk}", rows, ids, buckets))
+        del rows
+    return b"".join(counts)
 
 
 def _hashes(grouping: Grouping, batch: pa.RecordBatch, file: str) -> Words:
@@ -170,31 +165,30 @@ def _numbered(grouping: Grouping, rows: Words) -> tuple[Array, Array]:
 
 
 def _number_bucket(
-    work: Scratch, grouping: Grouping, key: str, bucket: int, offsets: Ints, counts: Ints
+    work: Scratch, grouping: Grouping, key: str, index: int, bucket: Bucket
 ) -> bytes:
     """Returns how many of each chunk's entries are the first of their unit."""
-    rows = work.gather(_shards(f"{key}-entries", offsets, counts), np.uint64, solver.ROW_WORDS)
+    rows = bucket.gather(work, np.uint64, solver.ROW_WORDS)
     numbers, firsts = _numbered(grouping, rows)
     flags = np.zeros(len(rows), np.uint8)
     flags[firsts] = 1
-    work.put(f"{key}-flags.{bucket}", flags)
-    work.put(f"{key}-members.{bucket}", numbers)
-    return np.diff(np.searchsorted(firsts, np.cumsum(counts)), prepend=0).tobytes()
+    work.put(f"{key}-flags.{index}", flags)
+    work.put(f"{key}-members.{index}", numbers)
+    return np.diff(np.searchsorted(firsts, np.cumsum(bucket.counts)), prepend=0).tobytes()
 
 
 def _send_values(work: Scratch, first: FirstRows, part: ReleasedPart) -> None:
-    stream, buckets = ReleasedStream(work, first, part), first.flags.counts.shape[1]
+    stream = ReleasedStream(work, first, part)
+    buckets = first.flags.counts.shape[1]
     for place, chunk in enumerate(first.whole.chunks):
         ids = work.load(f"{first.key}-ids.{chunk}", shuffle.id_type(buckets))
         ids = ids[first.is_first(work, place)]
         values = stream.marked(len(ids))
-        work.put(f"{first.key}-values.{chunk}", shuffle.split(values, ids, buckets)[0])
+        scatter(work, f"{first.key}-values.{chunk}", values, ids, buckets)
 
 
-def _copy_values(
-    work: Scratch, key: str, columns: int, bucket: int, offsets: Ints, counts: Ints
-) -> None:
+def _copy_values(work: Scratch, key: str, columns: int, index: int, bucket: Bucket) -> None:
     """The values arrive in the order of the units' first rows, which is that of their numbers."""
-    values = work.gather(_shards(f"{key}-values", offsets, counts), np.float64, columns)
-    numbers = work.load(f"{key}-members.{bucket}", np.uint32)
-    work.put(f"{key}-copied.{bucket}", values.take(numbers, axis=0))
+    values = bucket.gather(work, np.float64, columns)
+    numbers = work.load(f"{key}-members.{index}", np.uint32)
+    work.put(f"{key}-copied.{index}", values.take(numbers, axis=0))
