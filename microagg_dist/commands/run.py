@@ -89,7 +89,7 @@ def _release(
     output, parent = places.output, places.work
     if output is None:
         raise InputError("No OUTPUT is given. Name the folder for the release.")
-    listing = places.list_input(settings.format, settings.drop)
+    listing = places.list_input(settings.format, settings.hidden_keys)
     if listing.overlaps(output):
         raise InputError(
             f"OUTPUT {output.label()} is the input, contains it or lies inside it. "
@@ -224,9 +224,9 @@ def steady_input(places: Places, settings: Settings, listing: Listing) -> Iterat
 
 def _check_unchanged(places: Places, settings: Settings, listing: Listing) -> None:
     try:
-        unchanged = _versions(places.list_input(settings.format, settings.drop)) == _versions(
-            listing
-        )
+        unchanged = _versions(
+            places.list_input(settings.format, settings.hidden_keys)
+        ) == _versions(listing)
     except InputError:
         unchanged = False
     if not unchanged:

@@ -53,6 +53,8 @@ def run(
     below: Value | None = None,
     totals: Mapping[str, str] | None = None,
     drop: str | Iterable[str] | None = None,
+    pass_through: str | Iterable[str] | None = None,
+    drop_others: bool | None = None,
     k: int | None = None,
     by: str | Iterable[str] | None = None,
     small_strata: Literal["error", "suppress"] | None = None,
@@ -136,6 +138,8 @@ def run(
         below: Protect only the values strictly below X, or each stratum's bottom X%.
         totals: Recompute this column from the released values of its components.
         drop: Leave this column out of the release.
+        pass_through: Release this column as it is. Then any column that is not named stops the run.
+        drop_others: Drop every column that is neither protected nor in --pass-through.
 
     Groups:
         k: The least number of records in a group. Default: 3.
@@ -233,6 +237,8 @@ def sweep(
     below: Value | None = None,
     totals: Mapping[str, str] | None = None,
     drop: str | Iterable[str] | None = None,
+    pass_through: str | Iterable[str] | None = None,
+    drop_others: bool | None = None,
     k: int | Iterable[int] | None = None,
     by: str | Iterable[str] | None = None,
     small_strata: Literal["error", "suppress"] | None = None,
@@ -306,6 +312,8 @@ def sweep(
         below: Protect only the values strictly below X, or each stratum's bottom X%.
         totals: Recompute this column from the released values of its components.
         drop: Leave this column out of the release.
+        pass_through: Release this column as it is. Then any column that is not named stops the run.
+        drop_others: Drop every column that is neither protected nor in --pass-through.
 
     Groups:
         k: The least number of records in a group. Default: 3.

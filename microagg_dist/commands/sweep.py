@@ -74,7 +74,7 @@ def _compare(
     observe: Observer | None,
 ) -> SweepSummary:
     places = Places(settings.resources, input, None, settings.report)
-    listing = places.list_input(settings.format, settings.drop)
+    listing = places.list_input(settings.format, settings.hidden_keys)
     places.check_apart(listing)
     with start_temporary_job(places, progress) as started:
         job, _, warnings, detected = prepare(started, listing, settings, compared)
@@ -89,6 +89,6 @@ def _compare(
             rows=job.rows, **warning_fields(warnings), columns=columns, detected=detected
         )
         if observe:
-            observe(JobResult(job, solved, summary, warnings, settings.drop))
+            observe(JobResult(job, solved, summary, warnings, job.partitions[0].reader.dropped))
     stages = {stage: round(seconds, 3) for stage, seconds in job.runner.seconds.items()}
     return msgspec.structs.replace(summary, stages=stages)

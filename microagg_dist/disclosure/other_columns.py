@@ -4,6 +4,8 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import msgspec
+
 from microagg_dist.disclosure.derived_columns import (
     Roles,
     derived_warnings,
@@ -31,6 +33,7 @@ def check_other_columns(
     runner: Runner, partitions: list[InputPartition], settings: Settings
 ) -> Checked:
     part, places = partitions[0], _places(partitions)
+    settings = msgspec.structs.replace(settings, drop=part.reader.dropped)  # with --drop-others
     roles = Roles.of(part.reader.schema, settings)
     duplicates = find_duplicates(
         runner, partitions, settings.protected, settings.drop, partial(keep_sample, roles)

@@ -48,7 +48,7 @@ class Places:
         self.work = work_parent(resources)
         self.any_remote = not all(is_local(p or "") for p in (input, output, resources.work_dir))
 
-    def list_input(self, format: str | None, dropped: Sequence[str]) -> Listing:
+    def list_input(self, format: str | None, dropped: Sequence[str] | None) -> Listing:
         """The input's files as they are now. No error quotes a dropped column's folder."""
         if self.frame:
             return self.frame.listing()

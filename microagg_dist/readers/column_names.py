@@ -6,11 +6,13 @@ import re
 import shlex
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 from microagg_dist.errors import InputError
 
 MAX_COLUMNS = 20_000
+_MOST_NAMES = 20
 # How pandas and R, readr, Polars and older DuckDB rename a header that occurs twice.
 _REPEAT_SUFFIX = re.compile(r"(\.[1-9]\d?|\.\.\.\d+|_duplicated_\d+|:[1-9]\d?)$")
 
@@ -79,11 +81,37 @@ def check_folder_keys(label: str, keys: Collection[str], protected: Sequence[str
             )
 
 
-def check_dropped(label: str, names: Collection[str], dropped: Sequence[str]) -> None:
-    for name in dropped:
+def check_present(flag: str, given: Sequence[str], names: Collection[str]) -> None:
+    for name in given:
         if name not in names:
-            hint = _suggestion(name, names, "--drop") or " Check the name."
-            raise InputError(f"--drop names {name!r}, but {label} has no such column.{hint}")
+            hint = _suggestion(name, names, flag) or " Check the name."
+            raise InputError(f"{flag} names {name!r}, but the input has no such column.{hint}")
+
+
+class ColumnList(NamedTuple):
+    """The only columns that may be released as they are, and what becomes of the others."""
+
+    pass_through: Sequence[str]
+    drop_others: bool
+
+    def others(self, columns: Mapping[str, str], secret: Collection[str]) -> list[str]:
+        """The columns to drop besides the secret ones. Raises InputError if they stop the run.
+
+        `columns` has, for each, a remark on where it is found if that is not obvious.
+        """
+        check_present("--pass-through", self.pass_through, columns)
+        named = {*self.pass_through, *secret}
+        others = [name for name in columns if name not in named]
+        if others and not self.drop_others:
+            shown = ", ".join(f"{name!r}{columns[name]}" for name in others[:_MOST_NAMES])
+            if len(others) > _MOST_NAMES:
+                shown += f" and {len(others) - _MOST_NAMES:,} more"
+            raise InputError(
+                f"The input has columns that the job does not name: {shown}. Leave each out with "
+                "--drop, or all with --drop-others, or protect it with -c. --pass-through "
+                "publishes a column's original values."
+            )
+        return others
 
 
 def _suggestion(name: str, names: Collection[str], flag: str) -> str:

@@ -48,11 +48,15 @@ def partition_fields(store: Store, names: Sequence[str]) -> list[pa.Field]:
     return [pa.field(key, _key_type(values[key])) for key in keys]
 
 
-def without_key_values(text: str, dropped: Sequence[str]) -> str:
-    """The text with `ssn=*/` in place of each folder such as `ssn=123/`, if `ssn` is dropped."""
-    if not dropped or "=" not in text:
+def without_key_values(text: str, dropped: Sequence[str] | None) -> str:
+    """The text with `ssn=*/` in place of each folder such as `ssn=123/`, if `ssn` is dropped.
+
+    None stands for every key.
+    """
+    if "=" not in text or (dropped is not None and not dropped):
         return text
-    ends_in_key = re.compile(rf"(?<!\w)({'|'.join(re.escape(fold(key)) for key in dropped)})$")
+    keys = ".+" if dropped is None else "|".join(re.escape(fold(key)) for key in dropped)
+    ends_in_key = re.compile(rf"(?<!\w)({keys})$")
 
     def hide(level: re.Match[str]) -> str:
         for sign in re.finditer("=", level[0]):
@@ -64,7 +68,7 @@ def without_key_values(text: str, dropped: Sequence[str]) -> str:
 
 
 @contextmanager
-def hiding_keys(dropped: Sequence[str]) -> Iterator[None]:
+def hiding_keys(dropped: Sequence[str] | None) -> Iterator[None]:
     """An error names a file, whose folders may be named after a dropped column's values."""
     try:
         yield

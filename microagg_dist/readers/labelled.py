@@ -135,7 +135,7 @@ def describe_with(opener: Opener, request: Request) -> Description:
             kind = _type_of(stored, clock, holds[name], name in settings.protected)
             if pa.types.is_temporal(kind):  # no row has a code, and no code is of this type
                 labels = Labels(variable=labels.variable, format=labels.format)
-            elif clock and name not in settings.drop:
+            elif clock and not settings.drops(name):
                 undated[name] = None
             fields.append(with_labels(pa.field(name, kind), labels))
         schema = pa.schema(fields)

@@ -12,6 +12,7 @@ from microagg_dist.parquet.decoding import least_budget
 from microagg_dist.parquet.memory import PageSizes
 from microagg_dist.parquet.stored_schema import StoredSchema
 from microagg_dist.readers import column_names, pandas_metadata
+from microagg_dist.readers.column_names import ColumnList
 from microagg_dist.readers.hive import partition_fields, partition_of
 from microagg_dist.readers.interface import RunTasks
 from microagg_dist.readers.listing import Listing
@@ -37,6 +38,7 @@ __all__ = [
     "comparable",
     "open_source",
     "with_int96_unit",
+    "with_others",
 ]
 
 
@@ -81,6 +83,7 @@ def open_source(
     protected: Sequence[str],
     dropped: Sequence[str],
     guard: bool = True,
+    listed: ColumnList | None = None,
     run_tasks: RunTasks | None = None,
 ) -> Source:
     """Read the footers and check them as `assemble_source` does. Raises InputError.
@@ -91,6 +94,7 @@ def open_source(
         listing, protected, dropped, guard
     )  # before any message can name such a file
     infos = _read_footers(listing, "ns")
+    dropped = with_others(listing, infos, protected, dropped, listed)
     source = assemble_source(
         listing, infos, required=required, protected=protected, dropped=dropped, guard=guard
     )
@@ -101,6 +105,27 @@ def open_source(
             listing, infos, required=required, protected=protected, dropped=dropped, guard=guard
         )
     return replace(source, reader=replace(source.reader, int96_unit=unit, int96_nanoseconds=fine))
+
+
+def with_others(
+    listing: Listing,
+    infos: Sequence[FileInfo],
+    protected: Sequence[str],
+    dropped: Sequence[str],
+    listed: ColumnList | None,
+) -> tuple[str, ...]:
+    """All the columns to drop. Raises InputError for one that the job should have named."""
+    if listed is None:
+        return tuple(dropped)
+    schemas = {id(info.schema): info.schema for info in infos}.values()
+    columns = dict.fromkeys((name for schema in schemas for name in schema.names), "")
+    columns |= dict.fromkeys(pandas_metadata.stored_index(schemas), " (a pandas index)")
+    for entry in listing.entries:
+        columns |= {key: " (in folder names)" for key, _ in partition_of(entry.name)}
+    # A misspelt name would otherwise be reported as a column that the job does not name.
+    column_names.check_required(listing.store.label(), columns, protected)
+    column_names.check_present("--drop", dropped, columns)
+    return (*dropped, *listed.others(columns, (*protected, *dropped)))
 
 
 def with_int96_unit(release: Source, listing: Listing, infos: Sequence[FileInfo]) -> Source:
@@ -190,7 +215,7 @@ def assemble_source(
     column_names.check_count(store.label(), len(fields))
     column_names.check_required(layouts[0].label, {*stored, *folder_keys}, required)
     anywhere = {name for layout in _layouts(store, files) for name in layout.schema.names}
-    column_names.check_dropped("the input", anywhere | all_keys, dropped)
+    column_names.check_present("--drop", dropped, anywhere | all_keys)
     partitions = [key for key in keys if key.name not in stored]
     schema = pa.schema([*fields, *partitions], shared_metadata(layouts, fields) or None)
     _check_half_stored(store, deciding, schema, stored.intersection(folder_keys) - unread)

@@ -31,11 +31,12 @@ class ReleaseRecord(Struct, frozen=True, kw_only=True, omit_defaults=True):
     columns: tuple[Rule, ...]
     joint: Joint | None
     partition_by: tuple[str, ...]
-    dropped: tuple[str, ...]  # by --drop, or as a pandas index that repeats a protected column
+    dropped: tuple[str, ...]  # on request, or as a pandas index that repeats a protected column
     input_format: str
     csv: CsvOptions
     totals: tuple[tuple[str, str], ...] = ()  # each with its sum, after those that it uses
     sheet: str | None = None
+    pass_through: tuple[str, ...] | None = None  # if the job lists its unprotected columns
     keeps_compression: bool = False  # copied columns are compressed as they were in the input
 
 
@@ -69,6 +70,8 @@ def content_digest(salt: str, settings: Settings, inputs: Sequence[Entry]) -> st
     """
     rules = sorted(settings.rules, key=lambda rule: "" if settings.joint else rule.name)
     chosen = _chosen(msgspec.structs.replace(settings, drop=tuple(sorted(settings.drop))))
+    if settings.pass_through:
+        chosen["pass_through"] = sorted(settings.pass_through)
     content = {key: value for key, value in chosen.items() if key not in _NOT_CONTENT} | {
         "rules": [_chosen(rule) for rule in rules],
         # A file that shows no version is never taken for unchanged.

@@ -173,7 +173,7 @@ def _loss_warnings(
     """Of what describes a type, and yet cannot be carried over."""
     notes, names = reader.notes, set(schema.names)
     for name, box in notes.coverings:
-        if name in record.dropped and box in record.dropped and box not in settings.drop:
+        if name in record.dropped and box in record.dropped and not settings.drops(box):
             text = f"Column {box!r} holds the bounds of {name!r}, so it is left out of the release."
             yield Notice(Kind.DROPPED_COLUMN, text)
     if lost := (notes.geometries & names) - geo_metadata.geometries(schema).keys():

@@ -282,6 +282,7 @@ def target_of(
         csv=settings.csv,
         totals=tuple(settings.totals.items()),
         sheet=settings.sheet,
+        pass_through=settings.listed_columns,
         keeps_compression=settings.compression is None,
     )
     schema, notices = release_schema(job, settings, record)

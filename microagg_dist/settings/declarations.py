@@ -374,6 +374,19 @@ class Settings(Struct, frozen=True, kw_only=True):
     drop: Annotated[
         tuple[Name, ...], Option(PROTECT, "Leave this column out of the release.", "NAME", TEXTS)
     ] = ()
+    pass_through: Annotated[
+        tuple[Name, ...] | None,
+        Option(
+            PROTECT,
+            "Release this column as it is. Then any column that is not named stops the run.",
+            "NAME",
+            TEXTS,
+        ),
+    ] = None
+    drop_others: Annotated[
+        bool,
+        Option(PROTECT, "Drop every column that is neither protected nor in --pass-through."),
+    ] = False
     compression: Annotated[
         Literal["snappy", "zstd", "gzip", "lz4", "none"] | None,
         Option(RELEASE, "How the files are compressed.", default="as the input, or else snappy"),
@@ -408,6 +421,22 @@ class Settings(Struct, frozen=True, kw_only=True):
     def protected(self) -> tuple[str, ...]:
         """The columns whose originals are secret, and that the release has in another form."""
         return (*(rule.name for rule in self.rules), *self.totals)
+
+    @property
+    def listed_columns(self) -> tuple[str, ...] | None:
+        """The only columns that may be released as they are. None allows any."""
+        return () if self.pass_through is None and self.drop_others else self.pass_through
+
+    def drops(self, name: str) -> bool:
+        """Whether a column of this name is left out, by --drop or by --drop-others."""
+        if name in self.drop:
+            return True
+        return self.drop_others and name not in (*self.protected, *(self.pass_through or ()))
+
+    @property
+    def hidden_keys(self) -> tuple[str, ...] | None:
+        """The keys whose folders no message may quote. None stands for all."""
+        return None if self.drop_others else self.drop
 
     @property
     def components(self) -> tuple[str, ...]:

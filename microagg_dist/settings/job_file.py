@@ -92,8 +92,10 @@ def _left_as_they_are(
 ) -> Iterator[str]:
     """Warnings of the file's secret columns that flags leave out: a flag looks as if it adds."""
     secret = [name for key in ("columns", "drop", "totals") for name in listed(job.get(key, ()))]
+    has_list = "pass_through" in job or job.get("drop_others")
+    passed = listed(job.get("pass_through", ())) if has_list else [*protected, *dropped]
     for flag, verb, names in (("-c", "protects", protected), ("--drop", "drops", dropped)):
-        if left := [name for name in names if name not in secret]:
+        if left := [name for name in names if name in passed and name not in secret]:
             yield (
                 f"The job file {verb} {', '.join(map(repr, left))}, but {flag} replaces its list, "
                 f"so the original values are released. Give {flag} for each of those too."

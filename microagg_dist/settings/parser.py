@@ -132,7 +132,7 @@ def _check_totals(settings: Settings) -> None:
                 f"Protect some of {', '.join(map(repr, sorted(columns)))} with -c, or put a name "
                 "that holds a sign in backticks."
             )
-        for dropped in sorted(columns.intersection(settings.drop)):
+        for dropped in sorted(filter(settings.drops, columns)):
             raise InputError(
                 f"--total {name} would give the dropped column {dropped!r} away. Protect that "
                 "column instead, or leave it out of the sum."
@@ -165,6 +165,7 @@ def _check_roles(settings: Settings) -> None:
     roles = {
         "--partition-by": settings.partition_by,
         "--drop": settings.drop,
+        "--pass-through": settings.pass_through or (),
         "--by": [name for rule in settings.rules for name in rule.by],
         "--unit": [name for rule in settings.rules for name in rule.unit],
         "--weight": [rule.weight for rule in settings.rules],
@@ -173,9 +174,18 @@ def _check_roles(settings: Settings) -> None:
         for name in settings.protected:
             if name in names:
                 raise InputError(f"Column {name!r} is protected, so it cannot be in {flag} too.")
-    for name in settings.partition_by:
-        if name in settings.drop:
-            raise InputError(f"Column {name!r} is in both --partition-by and --drop. Choose one.")
+    for flag in ("--partition-by", "--pass-through"):
+        for name in settings.drop:
+            if name in roles[flag]:
+                raise InputError(
+                    f"Column {name!r} is in both {flag} and --drop. Choose one: {flag} publishes "
+                    "its values."
+                )
+    for name in filter(settings.drops, settings.partition_by):
+        raise InputError(
+            f"--drop-others drops {name!r}, but --partition-by would publish its values. If that "
+            "is meant, name it with --pass-through."
+        )
 
 
 def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:

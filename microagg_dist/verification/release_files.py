@@ -201,6 +201,11 @@ def _column_violations(record: ReleaseRecord, source: Source) -> Iterator[str]:
     for name in record.dropped:
         if name in schema.names:
             yield f"Column {name!r} should have been dropped, but is in the release."
+    if record.pass_through is not None:
+        named = {*record.pass_through, *record.dropped, *settings_of(record).protected}
+        for name in schema.names:
+            if name not in named:
+                yield f"Column {name!r} is in the release, but its job does not name it."
     if record.partition_by and record.rows and source.reader.partition_keys != record.partition_by:
         yield "The release's folders are not those of its --partition-by columns."
     for rule in record.columns:

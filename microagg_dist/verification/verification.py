@@ -157,6 +157,8 @@ def _checks_made(
         yield "the release is complete and holds nothing else"
     else:
         yield "the release is complete, holds nothing else, and can be read"
+    if record.pass_through is not None:
+        yield "it has no column but those that its job names"
     yield from (line for groups in groupings for line in groups.checked())
     yield from (f"{name!r} equals {formula} in every row" for name, formula in record.totals)
     if with_original:

@@ -13,12 +13,13 @@ import msgspec
 from microagg_dist.engine.job import Job
 from microagg_dist.engine.plan import MemoryEstimate, make_plan
 from microagg_dist.errors import InputError
+from microagg_dist.readers.column_names import ColumnList
 from microagg_dist.readers.formats import FORMATS, check_options, load_reader
 from microagg_dist.readers.hive import hiding_keys, without_key_values
 from microagg_dist.readers.interface import Description, Part, Request, spool
 from microagg_dist.readers.listing import Listing
 from microagg_dist.readers.special_values import check_named_values, missing_code_warnings
-from microagg_dist.readers.table import FileInfo, Source, assemble_source, open_source
+from microagg_dist.readers.table import FileInfo, Source, assemble_source, open_source, with_others
 from microagg_dist.runtime.runner import Runner
 from microagg_dist.runtime.scratch import Scratch
 from microagg_dist.settings.declarations import Settings
@@ -50,23 +51,30 @@ def open_input(
         "dropped": settings.drop,
         "guard": guard,
     }
-    with hiding_keys(settings.drop):
+    with hiding_keys(settings.hidden_keys):
         runner.check_workers_see(listing.store, "the input", listing.witness)
         if kind.reader is None:
             run_tasks = functools.partial(runner.run, "scan")
-            opened = OpenedInput(open_source(listing, **names, run_tasks=run_tasks))
+            listed = _column_list(settings)
+            opened = OpenedInput(open_source(listing, **names, listed=listed, run_tasks=run_tasks))
         else:
             opened = _open_spooled(job, listing, settings, names, readable)
         source = opened.source
         if guard:
             check_named_values(source.layouts, settings.rules)
     unkept = [rule for rule in settings.rules if rule.name not in opened.missing_codes]
+    dropped = source.reader.dropped
     warnings = [
-        msgspec.structs.replace(notice, text=without_key_values(notice.text, settings.drop))
+        msgspec.structs.replace(notice, text=without_key_values(notice.text, dropped))
         for notice in (*source.warnings, *missing_code_warnings(source.layouts, unkept))
     ]
     source = replace(source, warnings=warnings)
     return opened._replace(source=spilling_in(source, runner.store) if readable else source)
+
+
+def _column_list(settings: Settings) -> ColumnList | None:
+    names = settings.listed_columns
+    return None if names is None else ColumnList(names, settings.drop_others)
 
 
 def spilling_in(source: Source, work: Store) -> Source:
@@ -100,7 +108,7 @@ def _open_spooled(
         reserve(0, "")
 
     def run_tasks(function: Callable[..., Any], tasks: list[tuple[Any, ...]]) -> list[Any]:
-        calls = [(settings.drop, function, *arguments) for arguments in tasks]
+        calls = [(settings.hidden_keys, function, *arguments) for arguments in tasks]
         if readable:
             results = runner.map("detect", f"detect-{function.__name__}", _detect, calls)
         else:
@@ -115,7 +123,10 @@ def _open_spooled(
     for part in found.parts:
         before = infos[part.file].group_rows if part.file in infos else ()
         infos[part.file] = FileInfo(part.schema, (*before, part.rows), part.row_bytes)
-    source = assemble_source(listing, list(infos.values()), **names)
+    files = list(infos.values())
+    dropped = with_others(listing, files, settings.protected, settings.drop, _column_list(settings))
+    names = names | {"dropped": dropped}
+    source = assemble_source(listing, files, **names)
     warnings = [*found.warnings, *source.warnings]
     if readable:
         source = _spooled(runner, request._replace(budget=budget), found.parts, names)
@@ -129,12 +140,13 @@ def _spooled(
 ) -> Source:
     """Spool the parts, and open the result under the names of the input's own files."""
     store, settings = request.listing.store, request.settings
-    options = (request.budget, settings.compression, (*settings.protected, *settings.drop))
+    dropped = names["dropped"]
+    options = (request.budget, settings.compression, {*settings.protected, *dropped})
     entries = [request.listing.entries[part.file] for part in parts]
     # Each stays in its file's folders, which can be partitions.
     stems = [posixpath.join(posixpath.dirname(e.name), str(at)) for at, e in enumerate(entries)]
     calls = [
-        (settings.drop, part, store.label(entry.name), stem, *options)
+        (dropped, part, store.label(entry.name), stem, *options)
         for part, entry, stem in zip(parts, entries, stems, strict=True)
     ]
     sizes = runner.map("convert", "convert", _convert, calls)
@@ -153,7 +165,10 @@ def _spooled(
 
 
 def _detect(
-    work: Scratch | None, dropped: Sequence[str], function: Callable[..., Any], *arguments: Any
+    work: Scratch | None,
+    dropped: Sequence[str] | None,
+    function: Callable[..., Any],
+    *arguments: Any,
 ) -> bytes:
     with hiding_keys(dropped):
         return msgspec.msgpack.encode(function(*arguments))
