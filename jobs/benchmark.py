@@ -1,13 +1,14 @@
 """Measures speed and memory as whole processes, and prints each ratio beside its target.
 
-    python jobs/benchmark.py                  the job and its rivals, on a table of 40 columns
-    python jobs/benchmark.py all              every suite but `billion`
+    python jobs/benchmark.py                  the register job and its rivals
+    python jobs/benchmark.py all              every suite but those of a billion rows
     python jobs/benchmark.py strata joint     some suites
 
 Needs the extras `benchmark` and `test`, and Linux.
 """
 
 import argparse
+import importlib
 import json
 import shutil
 import sys
@@ -16,32 +17,19 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from jobs.benchmarks import remote, suites
 from jobs.benchmarks.bench import Bench
+from jobs.benchmarks.figures import SUITES, Figure
 
-SUITES = {
-    suite.__name__: suite
-    for suite in (
-        suites.headline,
-        suites.narrow,
-        suites.verify,
-        suites.csv,
-        suites.rules,
-        suites.variations,
-        suites.growth,
-        suites.memory,
-        suites.startup,
-        suites.arrays,
-        suites.strata,
-        suites.joint,
-        remote.cluster,
-        remote.requests,
-        suites.billion,
-    )
-}
+
+def load_suites() -> None:
+    """Import the files that hold suites. The others are scripts, which import array libraries."""
+    for file in sorted((Path(__file__).parent / "benchmarks").glob("*.py")):
+        if "\n@suite\n" in file.read_text():
+            importlib.import_module(f"jobs.benchmarks.{file.stem}")
 
 
 def main() -> None:
+    load_suites()
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -53,7 +41,7 @@ def main() -> None:
     arguments = parser.parse_args()
     names = arguments.suites or ["headline"]
     if names == ["all"]:
-        names = [name for name in SUITES if name != "billion"]
+        names = [name for name in SUITES if not name.startswith("billion")]
     if unknown := set(names) - set(SUITES):
         parser.error(f"no such suite: {', '.join(sorted(unknown))}")
 
@@ -71,7 +59,7 @@ def main() -> None:
         arguments.json.write_text(json.dumps(results, indent=1))
 
 
-def _row(figure: suites.Figure) -> str:
+def _row(figure: Figure) -> str:
     target = f"at most {figure.at_most:g}" if figure.at_most else ""
     target = f"at least {figure.at_least:g}" if figure.at_least else target
     verdict = target and ("met" if figure.is_met else "MISSED")

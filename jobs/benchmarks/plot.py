@@ -8,26 +8,25 @@ from matplotlib.figure import Figure
 
 _OURS, _OTHERS = "#1b5e97", "#b8c2cc"
 _RIVALS = (
-    "pyarrow + microagg1d",
-    "DuckDB, groups of exactly 3",
+    "pyarrow + microagg1d, k alone",
+    "DuckDB, bands of 10%",
     "plain copy",
     "microagg",
-    "byte-copying floor",
 )
-_SIZES = ("20M rows", "plain: microagg", "200M rows", "a billion rows")
+_SIZES = ("narrow, spread", "100M rows with a spread", "a billion rows with a spread")
 
 
 def draw(results_file: str, image: str) -> None:
     results = json.loads(Path(results_file).read_text())
     figure = Figure(figsize=(10, 3), layout="constrained")
     bars, growth = figure.subplots(1, 2)
-    runs = [results[f"wide: {name}"] for name in _RIVALS]
+    runs = [results[f"register: {name}"] for name in _RIVALS]
     colours = [_OURS if name == "microagg" else _OTHERS for name in _RIVALS]
     drawn = bars.barh(_RIVALS, [run["seconds"] for run in runs], color=colours)
     labels = [f"{run['seconds']:.1f} s, {run['peak_bytes'] / 1e9:.1f} GB" for run in runs]
     bars.bar_label(drawn, labels, padding=4)
     bars.set(
-        title="10 million rows of 40 columns, k = 3",
+        title="The register job: 8 of 40 columns, 10 million rows",
         xlabel="seconds",
         xlim=(0, 1.4 * max(run["seconds"] for run in runs)),
     )
@@ -39,7 +38,7 @@ def draw(results_file: str, image: str) -> None:
         label = f"{run['seconds']:.0f} s, {run['peak_bytes'] / 1e9:.1f} GB"
         growth.annotate(label, point, xytext=(8, -9), textcoords="offset points")
     growth.margins(0.25)
-    growth.set(title="microagg on 3 columns: time and peak memory", xlabel="rows", ylabel="seconds")
+    growth.set(title="One column with a spread: time and memory", xlabel="rows", ylabel="seconds")
     for axes in (bars, growth):
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(image, dpi=110)

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jobs.benchmarks.bench import Bench
-from jobs.benchmarks.suites import Figure, M
+from jobs.benchmarks.figures import Figure, M, suite
 
 
+@suite
 def cluster(bench: Bench) -> Iterator[Figure]:
     """As many one-thread workers as the local run has threads, started beforehand."""
     from tests.support import servers
@@ -25,6 +26,7 @@ def cluster(bench: Bench) -> Iterator[Figure]:
     yield Figure("tasks, about", spread.printed["plan"]["tasks"])
 
 
+@suite
 def requests(bench: Bench) -> Iterator[Figure]:
     """Input, work folder and output all on S3. The server's log has a line per request."""
     from tests.support import servers

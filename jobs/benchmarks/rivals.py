@@ -116,6 +116,49 @@ def in_memory(source: str, output: str) -> None:
     pq.write_table(released, f"{output}/0.parquet", **_writing(table.schema))
 
 
+def duckdb_register(source: str, output: str, *amounts: str) -> None:
+    """The nearest that SQL comes to the register job: the means of fixed bands, 10% wide.
+
+    A band can have fewer than k rows or less than the spread, and the rows lose their order.
+    """
+    import duckdb
+
+    table = f"read_parquet({list(map(str, dict(_row_groups(source))))})"
+    joins, replaced = [], []
+    for name in amounts:
+        band = f"floor(ln(nullif(original.{name}, 0)) / ln(1.1))"
+        means = f"SELECT code2, {band} AS band, avg({name}) AS mean FROM {table} original"
+        joins.append(
+            f"LEFT JOIN ({means} GROUP BY ALL) of_{name} "
+            f"ON of_{name}.code2 = original.code2 AND of_{name}.band = {band}"
+        )
+        replaced.append(f"coalesce(of_{name}.mean, 0) AS {name}")
+    duckdb.sql(f"""
+        COPY (
+            SELECT original.* EXCLUDE (id) REPLACE ({", ".join(replaced)})
+            FROM {table} original {" ".join(joins)}
+        ) TO '{output}' (FORMAT parquet, PER_THREAD_OUTPUT)
+    """)
+
+
+def in_memory_register(source: str, output: str, *amounts: str) -> None:
+    """pyarrow + microagg1d in each stratum, with zeros kept, at k=5. It knows no spread."""
+    from microagg1d import univariate_microaggregation
+
+    table = pq.read_table(source).drop_columns("id")
+    keys = table["code2"].to_numpy()
+    strata = [np.flatnonzero(keys == key) for key in np.unique(keys)]
+    for name in amounts:
+        values = table[name].to_numpy().copy()
+        for stratum in strata:
+            rows = stratum[values[stratum] != 0]
+            groups = univariate_microaggregation(values[rows], 5)
+            values[rows] = (np.bincount(groups, values[rows]) / np.bincount(groups))[groups]
+        table = table.set_column(table.schema.get_field_index(name), name, pa.array(values))
+    Path(output).mkdir()
+    pq.write_table(table, f"{output}/0.parquet", **_writing(table.schema))
+
+
 def groups(library: str, rows: str, k: str) -> None:
     """Prints the seconds of one call, after a small one that loads the compiled code."""
     if library == "microagg1d":

@@ -3,37 +3,11 @@
 import shutil
 import sys
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from jobs.benchmarks.bench import Bench, Measured
+from jobs.benchmarks.figures import Figure, M, against_plan, peak_memory, ratio, suite
 
-M = 1_000_000
 FIVE = [flag for name in "abcde" for flag in ("-c", name)]
-
-
-class Figure(NamedTuple):
-    name: str
-    value: float
-    at_most: float | None = None
-    at_least: float | None = None
-
-    @property
-    def is_met(self) -> bool:
-        return self.value <= (self.at_most or self.value) and self.value >= (self.at_least or 0)
-
-
-def _ratio(one: Measured, other: Measured) -> float:
-    return one.seconds / other.seconds
-
-
-def _memory(name: str, budget_mb: int, *runs: Measured) -> Figure:
-    return Figure(f"{name}: peak MB", max(run.peak_bytes for run in runs) / M, budget_mb)
-
-
-def _estimates(name: str, run: Measured) -> Iterator[Figure]:
-    plan = run.printed["plan"]
-    yield Figure(f"{name}: peak memory / planned", run.peak_bytes / plan["memory_bytes"], 1)
-    yield Figure(f"{name}: peak scratch / planned", run.scratch_bytes / plan["scratch_bytes"])
 
 
 def _against_rivals(bench: Bench, shape: str, rows: int) -> list[Measured]:
@@ -50,27 +24,30 @@ def _against_rivals(bench: Bench, shape: str, rows: int) -> list[Measured]:
     return bench.measure({f"{shape}: {name}": command for name, command in commands.items()})
 
 
-def headline(bench: Bench) -> Iterator[Figure]:
+@suite
+def wide(bench: Bench) -> Iterator[Figure]:
     job, copy, floor, duckdb, rival = _against_rivals(bench, "wide", 10 * M)
-    yield Figure("wide: microagg / plain copy", _ratio(job, copy), 0.4)
-    yield Figure("wide: microagg / byte-copying floor", _ratio(job, floor))
-    yield Figure("wide: DuckDB / microagg", _ratio(duckdb, job))
-    yield Figure("wide: pyarrow + microagg1d / microagg", _ratio(rival, job), at_least=8)
-    yield _memory("wide", 1000, job)
+    yield Figure("wide: microagg / plain copy", ratio(job, copy), 0.4)
+    yield Figure("wide: microagg / byte-copying floor", ratio(job, floor))
+    yield Figure("wide: DuckDB / microagg", ratio(duckdb, job))
+    yield Figure("wide: pyarrow + microagg1d / microagg", ratio(rival, job), at_least=8)
+    yield peak_memory("wide", 1000, job)
 
 
+@suite
 def narrow(bench: Bench) -> Iterator[Figure]:
     job, copy, floor, duckdb, rival = _against_rivals(bench, "plain", 50 * M)
-    yield Figure("narrow: microagg / plain copy", _ratio(job, copy), 1.5)
-    yield Figure("narrow: microagg / byte-copying floor", _ratio(job, floor))
-    yield Figure("narrow: DuckDB / microagg", _ratio(duckdb, job))
-    yield Figure("narrow: pyarrow + microagg1d / microagg", _ratio(rival, job), at_least=5)
+    yield Figure("narrow: microagg / plain copy", ratio(job, copy), 1.5)
+    yield Figure("narrow: microagg / byte-copying floor", ratio(job, floor))
+    yield Figure("narrow: DuckDB / microagg", ratio(duckdb, job))
+    yield Figure("narrow: pyarrow + microagg1d / microagg", ratio(rival, job), at_least=5)
     twice = 100 * job.printed["reswept_rows"] / job.printed["rows"]
     yield Figure("rows that the shortest path goes over twice, %", twice, 1)
-    yield _memory("narrow", 1000, job)
-    yield from _estimates("narrow", job)
+    yield peak_memory("narrow", 1000, job)
+    yield from against_plan("narrow", job)
 
 
+@suite
 def verify(bench: Bench) -> Iterator[Figure]:
     table, release = bench.table("wide", 10 * M), bench.folder / "verified"
     bench.warm(bench.microagg("run", table, release, "-c", "income", "--overwrite"))
@@ -82,11 +59,12 @@ def verify(bench: Bench) -> Iterator[Figure]:
         }
     )
     shutil.rmtree(release)
-    yield Figure("verify / plain copy", _ratio(alone, copy))
-    yield Figure("verify --original / plain copy", _ratio(beside, copy), 1)
-    yield _memory("both", 1000, alone, beside)
+    yield Figure("verify / plain copy", ratio(alone, copy))
+    yield Figure("verify --original / plain copy", ratio(beside, copy), 1)
+    yield peak_memory("both", 1000, alone, beside)
 
 
+@suite
 def csv(bench: Bench) -> Iterator[Figure]:
     table = bench.table("wide_csv", 2 * M)
     bench.warm(bench.job(table))
@@ -96,10 +74,11 @@ def csv(bench: Bench) -> Iterator[Figure]:
             "wide CSV: DuckDB to Parquet": bench.rival("duckdb_convert", table, bench.output),
         }
     )
-    yield Figure("wide CSV: microagg / DuckDB's conversion", _ratio(job, duckdb), 2)
-    yield _memory("wide CSV", 1000, job)
+    yield Figure("wide CSV: microagg / DuckDB's conversion", ratio(job, duckdb), 2)
+    yield peak_memory("wide CSV", 1000, job)
 
 
+@suite
 def rules(bench: Bench) -> Iterator[Figure]:
     table, homes, states = (
         bench.table(shape, 50 * M) for shape in ("plain", "households", "states")
@@ -116,16 +95,17 @@ def rules(bench: Bench) -> Iterator[Figure]:
     }
     bench.warm(*commands.values())
     plain, spread, p_percent, members, units, strata, tails = runs = bench.measure(commands)
-    yield Figure("--min-spread 10% / plain", _ratio(spread, plain), 1.3)
-    yield Figure("--p-percent 10 / plain", _ratio(p_percent, plain), 2)
-    yield Figure("--unit / plain", _ratio(units, members), 3)
-    yield Figure("a tail by rank / plain, in 50 strata", _ratio(tails, strata), 1.2)
+    yield Figure("--min-spread 10% / plain", ratio(spread, plain), 1.3)
+    yield Figure("--p-percent 10 / plain", ratio(p_percent, plain), 2)
+    yield Figure("--unit / plain", ratio(units, members), 3)
+    yield Figure("a tail by rank / plain, in 50 strata", ratio(tails, strata), 1.2)
     income = spread.printed["columns"]["income"]
     yield Figure("--min-spread 10%: within 0.1%, %", 100 * income["share_within_0_1pct"], 3)
     yield Figure("--min-spread 10%: SSE/SST", income["information_loss"], 0.002)
-    yield _memory("all of these", 1000, *runs)
+    yield peak_memory("all of these", 1000, *runs)
 
 
+@suite
 def variations(bench: Bench) -> Iterator[Figure]:
     table, report = bench.table("plain", 50 * M), bench.folder / "report.html"
     ks = ["-c", "income", "-k", "3,5,10,30,100"]
@@ -146,12 +126,13 @@ def variations(bench: Bench) -> Iterator[Figure]:
     plain, single, *runs = bench.measure(
         {"plain": bench.job(table), "one worker": bench.job(table, "--workers", 1), **commands}
     )
-    yield Figure("one worker / all", _ratio(single, plain), at_least=1.6)
+    yield Figure("one worker / all", ratio(single, plain), at_least=1.6)
     for (name, (_, limit)), run in zip(cases.items(), runs, strict=True):
-        yield Figure(f"{name} / plain", _ratio(run, plain), limit)
-    yield _memory("all of these", 1000, *runs)
+        yield Figure(f"{name} / plain", ratio(run, plain), limit)
+    yield peak_memory("all of these", 1000, *runs)
 
 
+@suite
 def growth(bench: Bench) -> Iterator[Figure]:
     for what, shape, rows, flags in (
         ("rows", "plain", 20 * M, []),
@@ -166,29 +147,32 @@ def growth(bench: Bench) -> Iterator[Figure]:
         jobs = [bench.job(bench.table(shape, size), *flags) for size in (rows, 10 * rows)]
         bench.warm(jobs[0])
         small, large = bench.measure(dict(zip(names, jobs, strict=True)))
-        yield Figure(f"{names[1]} / {rows / M:g}M", _ratio(large, small), 12)
-        yield _memory(names[0], 1000, small)
-        yield _memory(names[1], 1000, large)
+        yield Figure(f"{names[1]} / {rows / M:g}M", ratio(large, small), 12)
+        yield peak_memory(names[0], 1000, small)
+        yield peak_memory(names[1], 1000, large)
 
 
+@suite
 def memory(bench: Bench) -> Iterator[Figure]:
     name = "100M rows, 70% one value, 40M in one row group"
     table = bench.table("skewed", 100 * M)
     cases = {name: [], "the same with --min-spread 10%": ["--min-spread", "10%"]}
     jobs = {name: bench.job(table, *flags, memory="768MB") for name, flags in cases.items()}
     for name, run in zip(cases, bench.measure(jobs, 1), strict=True):
-        yield _memory(name, 768, run)
-        yield from _estimates("the same", run)
+        yield peak_memory(name, 768, run)
+        yield from against_plan("the same", run)
 
 
+@suite
 def startup(bench: Bench) -> Iterator[Figure]:
     job = bench.job(bench.table("plain", 1000))
     imports = [sys.executable, "-c", "import dask, numba, pyarrow.parquet"]
     bench.warm(job, imports)
     small, bare = bench.measure({"1,000 rows": job, "imports": imports}, 3 * bench.repeats)
-    yield Figure("1,000 rows / imports", _ratio(small, bare), 3)
+    yield Figure("1,000 rows / imports", ratio(small, bare), 3)
 
 
+@suite
 def arrays(bench: Bench) -> Iterator[Figure]:
     for k in (3, 30, 1000):
         ours, theirs = bench.measure(
@@ -199,18 +183,20 @@ def arrays(bench: Bench) -> Iterator[Figure]:
                 for library in ("optimal_groups", "microagg1d")
             }
         )
-        yield Figure(f"microagg1d / optimal_groups, k={k}", _ratio(theirs, ours), at_least=4)
+        yield Figure(f"microagg1d / optimal_groups, k={k}", ratio(theirs, ours), at_least=4)
 
 
+@suite
 def strata(bench: Bench) -> Iterator[Figure]:
     table = bench.table("strata", 4 * M)
     bench.warm(bench.job(table, "--by", "region"))
     plain, stratified = bench.measure(
         {"4M rows": bench.job(table), "in 500,000 strata": bench.job(table, "--by", "region")}
     )
-    yield Figure("500,000 strata / none", _ratio(stratified, plain), 3)
+    yield Figure("500,000 strata / none", ratio(stratified, plain), 3)
 
 
+@suite
 def joint(bench: Bench) -> Iterator[Figure]:
     small, medium, large = (bench.table("five", rows) for rows in (100_000, M, 10 * M))
     bench.warm(*(bench.job(small, *FIVE, "--joint", method) for method in ("pca", "path")))
@@ -224,13 +210,14 @@ def joint(bench: Bench) -> Iterator[Figure]:
     )
     [mdav] = bench.measure({"100,000 rows, MDAV": bench.rival("mdav", small)}, 1)
     loss, mdav_loss = (run.printed["joint_information_loss"] for run in (path, mdav))
-    yield Figure("pca / one at a time", _ratio(pca, apart), 3)
-    yield Figure("MDAV / path", _ratio(mdav, path), at_least=20)
-    yield Figure("path, 1M rows / 100,000", _ratio(longer, path), 12)
+    yield Figure("pca / one at a time", ratio(pca, apart), 3)
+    yield Figure("MDAV / path", ratio(mdav, path), at_least=20)
+    yield Figure("path, 1M rows / 100,000", ratio(longer, path), 12)
     yield Figure("loss of path / loss of MDAV", loss / mdav_loss, 1)
-    yield _memory("all of these", 1000, apart, pca, path, longer)
+    yield peak_memory("all of these", 1000, apart, pca, path, longer)
 
 
+@suite
 def billion(bench: Bench) -> Iterator[Figure]:
     table = bench.table("plain", 1000 * M)
     [run] = bench.measure({"a billion rows": bench.job(table, memory="2GB")}, 1)
@@ -243,6 +230,6 @@ def billion(bench: Bench) -> Iterator[Figure]:
     verified = bench.measure(checks, 1, fresh=False)
     for name, result in zip(["a billion rows", *checks], [run, *verified], strict=True):
         yield Figure(f"{name}: seconds", result.seconds)
-        yield _memory(name, 2000, result)
+        yield peak_memory(name, 2000, result)
         yield Figure(f"{name}: scratch GB", result.scratch_bytes / 1e9)
-    yield from _estimates("a billion rows", run)
+    yield from against_plan("a billion rows", run)

@@ -37,17 +37,18 @@ def wide(random: np.random.Generator, ids: np.ndarray) -> pa.Table:
     return pa.table(columns)
 
 
+def _whole_column(random: np.random.Generator, shape: str, rows: int) -> np.ndarray | None:
+    """The incomes of the shapes that cannot be drawn a row group at a time."""
+    if shape == "sorted":
+        return np.sort(incomes(random, rows))
+    if shape == "reversed":
+        return np.sort(incomes(random, rows))[::-1]
+    return random.permutation(rows) * 0.01 if shape == "even" else None
+
+
 def batches(shape: str, rows: int, sizes: list[int]) -> Iterator[pa.Table]:
     random = np.random.default_rng(0)
-    ranked = np.sort(incomes(random, rows)) if shape in ("sorted", "reversed") else None
-    spaced = random.permutation(rows) * 0.01 if shape == "even" else None
-    whole = (
-        ranked[::-1]
-        if ranked is not None and shape == "reversed"
-        else spaced
-        if ranked is None
-        else ranked
-    )
+    whole = _whole_column(random, shape, rows)
     homes = incomes(random, max(rows // 3, 1) if shape == "households" else 0)
     start = 0
     for size in sizes:
@@ -56,6 +57,8 @@ def batches(shape: str, rows: int, sizes: list[int]) -> Iterator[pa.Table]:
             yield wide(random, ids)
         elif shape == "five":
             yield pa.table({"id": ids} | {name: incomes(random, size) for name in JOINT_COLUMNS})
+        elif shape == "hundred":
+            yield pa.table({f"amount{number}": incomes(random, size) for number in range(100)})
         else:
             income = incomes(random, size) if whole is None else whole[ids]
             income[random.random(size) < {"one_value": 0.9, "skewed": 0.7}.get(shape, 0)] = 0
