@@ -13,13 +13,36 @@ class _Report(Struct, frozen=True, kw_only=True):
         return plain
 
 
-class ColumnSummary(_Report, frozen=True, kw_only=True):
+class ColumnMeasures(_Report, frozen=True, kw_only=True):
+    """The measures of one protected column, as fractions; `measures/table.py` defines them.
+
+    One is None where it was not computed, or if it is relative and the column holds dates.
+    With `unit`, every figure counts a unit once.
+    """
+
+    information_loss: float | None = None
+    share_unchanged: float | None = None
+    share_within_0_1pct: float | None = None
+    share_within_1pct: float | None = None
+    share_suppressed: float | None = None
+    total_shift: float | None = None
+    quantile_shift: float | None = None
+    mean_shift: float | None = None
+
+
+class TableMeasures(_Report, frozen=True, kw_only=True):
+    """The measures of the whole table, for an outsider who knows the columns in `known`."""
+
+    known: list[str] | None = None
+    share_unique: float | None = None
+    share_linked: float | None = None
+
+
+class ColumnSummary(ColumnMeasures, frozen=True, kw_only=True):
     """One protected column. The figures are None where nothing was computed.
 
     `sse` compares the released values with the originals, after any rounding. Both it and `sst`
-    are weighted if weights were given, and cover the protected rows alone. The shares are those of
-    the protected rows that are released exactly, within 0.1% and within 1% of the original's
-    magnitude; the last two are None for dates. With `unit`, every figure counts a unit once.
+    are weighted if weights were given, and cover the protected rows alone.
     """
 
     protected_rows: int | None = None
@@ -29,10 +52,6 @@ class ColumnSummary(_Report, frozen=True, kw_only=True):
     largest_group: int | None = None
     sse: float | None = None
     sst: float | None = None
-    information_loss: float | None = None
-    share_unchanged: float | None = None
-    share_within_0_1pct: float | None = None
-    share_within_1pct: float | None = None
 
 
 class PlanSummary(_Report, frozen=True, kw_only=True):
@@ -47,7 +66,7 @@ class PlanSummary(_Report, frozen=True, kw_only=True):
     scratch_bytes: int
 
 
-class Summary(_Report, frozen=True, kw_only=True):
+class Summary(TableMeasures, frozen=True, kw_only=True):
     """The outcome of `run`. `detected` says how CSV input was read.
 
     Of the release's bytes, `copied_bytes` are column chunks that were copied as they were, and
@@ -71,7 +90,7 @@ class Summary(_Report, frozen=True, kw_only=True):
     detected: dict[str, Any] | None = None
 
 
-class SweepPoint(_Report, frozen=True, kw_only=True):
+class SweepPoint(ColumnMeasures, frozen=True, kw_only=True):
     """One column at one k and spread, with the figures of a `ColumnSummary`.
 
     `gain` is the SSE of groups of exactly k, divided by `sse`. It is None under a rule that such
@@ -88,9 +107,6 @@ class SweepPoint(_Report, frozen=True, kw_only=True):
     fixed_sse: float
     gain: float | None
     min_spread: str | None = None
-    share_unchanged: float | None = None
-    share_within_0_1pct: float | None = None
-    share_within_1pct: float | None = None
 
 
 class SweepSummary(_Report, frozen=True, kw_only=True):

@@ -6,17 +6,14 @@ from typing import Any
 import click
 import msgspec
 
+from microagg_dist.measures.table import Measure, as_percent, worth_showing
 from microagg_dist.results import (
-    ColumnSummary,
     ExportSummary,
     PlanSummary,
     Summary,
-    SweepPoint,
     SweepSummary,
     Verification,
 )
-
-_SHARES = ("unchanged", "within 0.1%", "within 1%")
 
 
 def printable(text: str) -> str:
@@ -55,6 +52,7 @@ def _run(summary: Summary) -> Iterator[str]:
     yield f"Released {summary.rows:,} rows in {summary.seconds:.1f} s{resumed}."
     copied, encoded = _size(summary.copied_bytes), _size(summary.encoded_bytes)
     yield f"Copied {copied} of the input as it was, and encoded {encoded}."
+    measures = worth_showing("column", summary.columns.values())
     rows = [
         (
             name,
@@ -62,14 +60,14 @@ def _run(summary: Summary) -> Iterator[str]:
             f"{column.groups:,}",
             f"{column.smallest_group} to {column.largest_group}" if column.groups else "-",
             f"{column.sse:.6g}",
-            f"{column.information_loss:.4g}",
-            *_shares(column),
+            *_figures(measures, column),
         )
         for name, column in summary.columns.items()
     ]
-    yield from _table(("column", "protected", "groups", "sizes", "SSE", "SSE/SST", *_SHARES), rows)
+    titles = [measure.title for measure in measures]
+    yield from _table(("column", "protected", "groups", "sizes", "SSE", *titles), rows)
     if summary.joint_information_loss is not None:
-        yield f"SSE/SST over the standardised columns: {summary.joint_information_loss:.4g}"
+        yield f"SSE/SST over the standardised columns: {as_percent(summary.joint_information_loss)}"
 
 
 def _plan(rows: int, plan: PlanSummary) -> Iterator[str]:
@@ -84,7 +82,9 @@ def _plan(rows: int, plan: PlanSummary) -> Iterator[str]:
 
 def _sweep(summary: SweepSummary) -> Iterator[str]:
     yield from _detected(summary.detected)
-    has_spread = any(point.min_spread for points in summary.columns.values() for point in points)
+    every_point = [point for points in summary.columns.values() for point in points]
+    has_spread = any(point.min_spread for point in every_point)
+    measures = worth_showing("column", every_point)
     rows = [
         (
             name,
@@ -92,26 +92,19 @@ def _sweep(summary: SweepSummary) -> Iterator[str]:
             *[point.min_spread or "-"] * has_spread,
             f"{point.groups:,}",
             f"{point.sse:.6g}",
-            f"{point.information_loss:.4g}",
-            *_shares(point),
+            *_figures(measures, point),
             "-" if point.gain is None else f"{point.gain:.4f}",
         )
         for name, points in summary.columns.items()
         for point in points
     ]
     choice = ("column", "k", *["spread"] * has_spread)
-    yield from _table((*choice, "groups", "SSE", "SSE/SST", *_SHARES, "gain over fixed"), rows)
+    titles = [measure.title for measure in measures]
+    yield from _table((*choice, "groups", "SSE", *titles, "gain over fixed"), rows)
 
 
-def _shares(figures: ColumnSummary | SweepPoint) -> Iterator[str]:
-    """A share that is not quite none or all is not rounded to that."""
-    for share in (figures.share_unchanged, figures.share_within_0_1pct, figures.share_within_1pct):
-        if share is None:
-            yield "-"
-        else:
-            yield (
-                "<0.1%" if 0 < share < 0.001 else ">99.9%" if 0.999 < share < 1 else f"{share:.1%}"
-            )
+def _figures(measures: Sequence[Measure], result: object) -> list[str]:
+    return [measure.show(measure.value(result)) for measure in measures]
 
 
 def _verification(outcome: Verification) -> Iterator[str]:

@@ -23,7 +23,7 @@ from microagg_dist.errors import InputError
 from microagg_dist.settings.declarations import Joint, Rule, blocks_of
 from microagg_dist.settings.spellings import terms_of
 from microagg_dist.solver import hashing
-from microagg_dist.solver.costs import Cost, cost_of, joint_cost, scale_to
+from microagg_dist.solver.costs import Cost, cost_of, joint_cost
 from microagg_dist.solver.grid import Grid, linear_grid, logarithmic_grid
 from microagg_dist.solver.rules import Rules
 from microagg_dist.solver.standardise import Extent
@@ -286,10 +286,6 @@ def _short_key(array: pa.Array) -> tuple[Array, Ints, Flags]:
     codes = np.where(valid, stored_values(array.indices, str(array.type.index_type)), 0)
     valid = valid & validity(array.dictionary)[codes]
     return labels[codes].view(np.uint8).reshape(-1), np.arange(len(array) + 1) * 16, valid
-
-
-def loss_scales(extent: Extent) -> list[float]:
-    return [scale_to(magnitude, 400) for magnitude in extent.magnitudes()]
 
 
 def _refuse_periods(field: pa.Field) -> None:

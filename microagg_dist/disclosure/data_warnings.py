@@ -76,10 +76,10 @@ def _risk_warnings(solved: Solved) -> Iterator[Notice]:
     for column, codec in enumerate(solved.scanned.grouping.codecs):
         risky = []
         for grouped, loss, _ in solved.solutions:
-            risk = loss.risks[column]
-            close = risk.unchanged if codec.is_date else risk.within_0_1pct
-            if 2 * close > risk.rows:
-                risky.append((close / risk.rows, grouped.rule))
+            sums = loss.sums[column]
+            close = sums.unchanged if codec.is_date else sums.within(1000)
+            if 2 * close > sums.rows:
+                risky.append((close / sums.rows, grouped.rule))
         if risky:
             share, rule = min(risky, key=lambda choice: choice[0])
             choice = ", ".join([f"k={rule.k}", *rule.group_rules])

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from microagg_dist.columns.records import Grouping, loss_scales
+from microagg_dist.columns.records import Grouping
 from microagg_dist.engine.partitions import InputPartition, Partition
 from microagg_dist.engine.plan import Plan
 from microagg_dist.engine.released import ReleasedPart, Shuffled
@@ -33,7 +33,9 @@ from microagg_dist.engine.stages.trace import (
 from microagg_dist.engine.stages.units import Units, copy_to_members, find_units
 from microagg_dist.runtime.runner import Runner
 from microagg_dist.settings.declarations import Rule
+from microagg_dist.solver.groups import Moments
 from microagg_dist.solver.standardise import Standard
+from microagg_dist.solver.sums import Sums, scalings_of
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,11 @@ class Solution(NamedTuple):
     grouped: GroupedColumn
     loss: Loss
     reswept_rows: int
+
+    @property
+    def moments(self) -> list[Moments]:
+        """Per column."""
+        return list(map(Sums.moments, self.loss.sums, self.grouped.scalings))
 
 
 class Solved(NamedTuple):
@@ -159,8 +166,8 @@ def find_groups(
                 runner, key, problem._replace(column=column), plan
             )
             path = trace(runner, key, backpointers, k)
-    scales = loss_scales(total.extent)
-    return GroupedColumn(key, grouping, column, rule, path, scales, cost.weight_scale), reswept
+    scalings = scalings_of(total.extent, cost.weight_scale)
+    return GroupedColumn(key, grouping, column, rule, path, scalings), reswept
 
 
 def _released(

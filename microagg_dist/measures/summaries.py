@@ -1,40 +1,51 @@
 """The summary of a job, from what its stages have measured."""
 
+import math
+import sys
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 from microagg_dist.engine.solve import PlannedJob, Solution, Solved, baseline
 from microagg_dist.engine.stages.trace import GroupedColumn, Loss
+from microagg_dist.measures.table import Tally, measures_of
 from microagg_dist.notices import Notice
 from microagg_dist.results import ColumnSummary, Summary, SweepPoint, SweepSummary
 
 
 def column_summaries(grouped: GroupedColumn, loss: Loss) -> dict[str, ColumnSummary]:
+    """With the measures that need no pass of their own."""
     summaries = {}
-    for codec, scale, moments, risk in zip(
-        grouped.grouping.codecs, grouped.scales, loss.moments, loss.risks, strict=True
-    ):
+    for codec, sums in zip(grouped.grouping.codecs, loss.sums, strict=True):
+        tally = Tally(sums, loss.suppressed)
+        measures = {
+            measure.name: measure.from_tally(tally)
+            for measure in measures_of("column")
+            if measure.from_tally and (measure.for_dates or not codec.is_date)
+        }
+        squared_units = Fraction(codec.units) ** 2
         summaries[codec.name] = ColumnSummary(
-            protected_rows=risk.rows,
+            protected_rows=sums.rows,
             suppressed_rows=loss.suppressed,
             groups=loss.groups,
             smallest_group=loss.smallest,
             largest_group=loss.largest or None,
-            sse=moments.sse / scale / scale / codec.units**2 / grouped.weight_scale,
-            sst=moments.sst / scale / scale / codec.units**2 / grouped.weight_scale,
-            information_loss=moments.sse / moments.sst if moments.sst else 0.0,
-            share_unchanged=risk.unchanged / max(risk.rows, 1),
-            share_within_0_1pct=None if codec.is_date else risk.within_0_1pct / max(risk.rows, 1),
-            share_within_1pct=None if codec.is_date else risk.within_1pct / max(risk.rows, 1),
+            sse=_as_float(sums.sse / squared_units),
+            sst=_as_float(sums.sst / squared_units),
+            **measures,
         )
     return summaries
+
+
+def _as_float(number: Fraction) -> float:
+    return math.inf if number > sys.float_info.max else float(number)
 
 
 def joint_loss(solutions: Sequence[Solution]) -> float:
     """SSE / SST over standardised columns: the mean loss of those that are not constant."""
     blocks = [one for one in solutions if one.grouped.rule.block] or solutions
-    losses = [m.sse / m.sst for solution in blocks for m in solution.loss.moments if m.sst]
-    return sum(losses) / len(losses) if losses else 0.0
+    losses = [sums.sse / sums.sst for one in blocks for sums in one.loss.sums if sums.sst]
+    return float(sum(losses) / len(losses)) if losses else 0.0
 
 
 class JobResult(NamedTuple):
@@ -60,6 +71,7 @@ def points_of(job: PlannedJob, solution: Solution) -> dict[str, SweepPoint]:
     for name, own in column_summaries(grouped, solution.loss).items():
         loss, fixed_loss = own.information_loss, fixed[name].information_loss  # cannot underflow
         gain = (fixed_loss or 0.0) / loss if loss else None if fixed_loss else 1.0
+        measures: dict[str, Any] = {one.name: one.value(own) for one in measures_of("column")}
         points[name] = SweepPoint(
             k=grouped.k,
             protected_rows=own.protected_rows or 0,
@@ -67,12 +79,9 @@ def points_of(job: PlannedJob, solution: Solution) -> dict[str, SweepPoint]:
             groups=own.groups or 0,
             sse=own.sse or 0.0,
             sst=own.sst or 0.0,
-            information_loss=own.information_loss or 0.0,
             fixed_sse=fixed[name].sse or 0.0,
             gain=gain if compares else None,
             min_spread=grouped.rule.min_spread,
-            share_unchanged=own.share_unchanged,
-            share_within_0_1pct=own.share_within_0_1pct,
-            share_within_1pct=own.share_within_1pct,
+            **measures,
         )
     return points

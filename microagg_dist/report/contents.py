@@ -74,7 +74,7 @@ def gather(
 
 
 def _figures(job: PlannedJob, solved: Solved, solution: Solution) -> list[Figures]:
-    partition, moments = solution.grouped, solution.loss.moments
+    partition, moments = solution.grouped, solution.moments
     if not len(partition.column.rows):
         return [Figures()] * len(moments)
     indexes = write_sums(job.runner, solved.scanned, partition, moments)

@@ -66,7 +66,7 @@ def measure_whole_columns(job: PlannedJob, solved: Sequence[Solved]) -> WholeCol
     weight = rules[0].weight if len({rule.weight for rule in rules}) == 1 else None
     standard = _Standard(
         [scale for own in solutions for scale in own.grouped.scales],
-        [moments.origin for own in solutions for moments in own.loss.moments],
+        [moments.origin for own in solutions for moments in own.moments],
         weight,
         solutions[0].grouped.weight_scale,
     )

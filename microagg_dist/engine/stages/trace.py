@@ -21,9 +21,8 @@ from microagg_dist.settings.declarations import Rule
 from microagg_dist.solver import groups, shuffle
 from microagg_dist.solver import trace as solver
 from microagg_dist.solver.grid import CELL_WORDS, COUNT, GREATEST, LEAST, WEIGHT, means
-from microagg_dist.solver.groups import Moments
-from microagg_dist.solver.risk import Risk, risk_of
 from microagg_dist.solver.rules import MOST_CELLS
+from microagg_dist.solver.sums import Scaling, Sums, sums_of
 
 DOMINANT_WEIGHT = 0.95  # of a group's weight
 _STEPS_IN_REACH = 16  # so that a step is about one cell of the local search
@@ -58,8 +57,15 @@ class GroupedColumn:
     column: SortedColumn
     rule: Rule
     path: Path | GroupTable | None  # None for groups of fixed size
-    scales: list[float]  # per column, as `Moments` need them
-    weight_scale: float
+    scalings: list[Scaling]  # per column
+
+    @property
+    def scales(self) -> list[float]:
+        return [scaling.scale for scaling in self.scalings]
+
+    @property
+    def weight_scale(self) -> float:
+        return self.scalings[0].weight_scale
 
     @property
     def k(self) -> int:
@@ -128,8 +134,7 @@ class GroupedColumn:
 
 
 class Loss(NamedTuple):
-    moments: list[Moments]  # per column
-    risks: list[Risk]
+    sums: list[Sums]  # per column
     groups: int = 0
     smallest: int | None = None
     largest: int = 0
@@ -140,8 +145,7 @@ class Loss(NamedTuple):
 
     def merge(self, other: "Loss") -> "Loss":
         return Loss(
-            list(map(Moments.merge, self.moments, other.moments)),
-            list(map(Risk.merge, self.risks, other.risks)),
+            list(map(Sums.merge, self.sums, other.sums)),
             self.groups + other.groups,
             min((size for size in (self.smallest, other.smallest) if size), default=None),
             max(self.largest, other.largest),
@@ -196,8 +200,7 @@ def aggregate(
     losses = runner.map(
         "trace", f"{grouped.key}-groups", _aggregate_partition, arguments, frees=frees
     )
-    columns = len(grouped.scales)
-    return functools.reduce(Loss.merge, losses, Loss([Moments()] * columns, [Risk()] * columns))
+    return functools.reduce(Loss.merge, losses, Loss([Sums()] * len(grouped.scalings)))
 
 
 def _spent_files(grouped: GroupedColumn, ends: list[int], plan: Plan) -> dict[int, list[str]]:
@@ -253,12 +256,10 @@ def _undo_local_search(
 
 def _measure(grouped: GroupedColumn, found: Groups, own: slice) -> Loss:
     """Of the rows in `own`, and of the groups that start there."""
-    moments = [
-        groups.moments(found.rows[own], found.released[own], column, scale, grouped.weight_scale)
-        for column, scale in enumerate(grouped.scales)
-    ]
-    risks = [
-        risk_of(found.rows[own], found.released[own], column) for column in range(len(moments))
+    weights = found.rows[own, -1] if grouped.rule.weight else None
+    sums = [
+        sums_of(found.rows[own, column], found.released[own, column], weights, scaling)
+        for column, scaling in enumerate(grouped.scalings)
     ]
     first, last = np.searchsorted(found.cuts, [own.start, own.stop])
     sizes, suppressed = np.diff(found.cuts[first : last + 1]), found.suppressed[first:last]
@@ -267,8 +268,7 @@ def _measure(grouped: GroupedColumn, found: Groups, own: slice) -> Loss:
     smallest, largest = (int(sizes.min()), int(sizes.max())) if len(sizes) else (None, 0)
     kept = enumerate(selection.kept_floats for selection in grouped.grouping.selections)
     return Loss(
-        moments,
-        risks,
+        sums,
         len(sizes),
         smallest,
         largest,
