@@ -24,6 +24,7 @@ class ColumnMeasures(_Report, frozen=True, kw_only=True):
     share_unchanged: float | None = None
     share_within_0_1pct: float | None = None
     share_within_1pct: float | None = None
+    share_within_5pct: float | None = None
     share_suppressed: float | None = None
     total_shift: float | None = None
     quantile_shift: float | None = None

@@ -105,6 +105,7 @@ _ENTRIES = [
     ),
     _share_within("share_within_0_1pct", "0.1%", 1000),
     _share_within("share_within_1pct", "1%", 100),
+    _share_within("share_within_5pct", "5%", 20),
     Measure(
         "share_suppressed",
         "column",

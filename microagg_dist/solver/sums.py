@@ -16,7 +16,7 @@ from microagg_dist.solver.groups import Moments
 from microagg_dist.solver.standardise import Extent
 
 # Rows are counted that are released within one part in so many of their original's magnitude.
-PARTS = (1000, 100)
+PARTS = (1000, 100, 20)
 _WEIGHT, _DEVIATION, _DEVIATION_SQUARED, _ERROR, _ERROR_SQUARED, _SUPPRESSED = _TERMS = range(6)
 _ROWS_AT_ONCE = 1 << 16  # bounds the copy of a column that is not contiguous
 _ROUNDING = Fraction(1, 1 << 50)  # of one term

@@ -32,6 +32,7 @@ def test_the_shares_are_those_of_the_release(tmp_path, settings):
     assert own.share_unchanged == np.mean(error == 0)
     assert own.share_within_0_1pct == np.mean(error * 1000 <= abs(x))
     assert own.share_within_1pct == np.mean(error * 100 <= abs(x))
+    assert own.share_within_5pct == np.mean(error * 20 <= abs(x))
     warned = [text for text in summary.warnings if text.startswith("Column 'x': with")]
     assert len(warned) == (own.share_within_0_1pct > 0.5)
     assert all("--min-spread" in text and "--unit" in text for text in warned)
