@@ -22,6 +22,7 @@ class Kind(enum.Enum):
     DOMINANT_WEIGHT = "One member has nearly all of a group's weight"
     RARE_VALUE = "A null or a kept value occurs fewer than k times"
     SORTED_ROWS = "The order of the rows follows a protected column"
+    UNDONE_SHUFFLE = "Sorting by a column undoes the shuffle of an export"
     DUPLICATE_COLUMN = "A released column repeats a protected or dropped one"
     DERIVED_COLUMN = "Released columns give a protected one away"
     UNCHECKED_COLUMN = "A dropped column was too large to look for copies of it"

@@ -23,6 +23,7 @@ from microagg_dist.columns.arrays import (
     from_values,
     has_dictionary,
     has_levels,
+    integers,
     stored_values,
     take,
     validity,
@@ -113,8 +114,10 @@ def lost_type_warnings(parquet_types: Mapping[str, str], decoded: Collection[str
     ]
 
 
-def compact(column: pa.ChunkedArray, field: pa.Field | None = None) -> pa.ChunkedArray:
-    """The column with only those dictionary entries that its rows use, in their old order.
+def compact(
+    column: pa.ChunkedArray, field: pa.Field | None = None, sort: bool = False
+) -> pa.ChunkedArray:
+    """The column with only those dictionary entries that its rows use, sorted or in their order.
 
     An ordered category or an Enum keeps all its levels.
     """
@@ -126,10 +129,11 @@ def compact(column: pa.ChunkedArray, field: pa.Field | None = None) -> pa.Chunke
         chunks = [_recoded(chunk, codes, entries) for chunk in column.chunks]
         return pa.chunked_array(chunks, column.type)
     if pa.types.is_dictionary(column.type):
-        return pa.chunked_array([_compact(column.unify_dictionaries().combine_chunks(), field)])
+        whole = column.unify_dictionaries().combine_chunks()
+        return pa.chunked_array([_compact(whole, field, sort)])
     if not has_dictionary(column.type):
         return column
-    return pa.chunked_array([_compact(chunk, field) for chunk in column.chunks], column.type)
+    return pa.chunked_array([_compact(chunk, field, sort) for chunk in column.chunks], column.type)
 
 
 def _recoded(array: pa.Array, codes: Mapping[bytes, int], entries: pa.Array) -> pa.Array:
@@ -151,20 +155,25 @@ def used_entries(array: pa.Array) -> Flags:
     return np.bincount(codes.astype(np.int64), minlength=len(array.dictionary)) > 0
 
 
-def _compact(array: pa.Array, field: pa.Field) -> pa.Array:
+def _compact(array: pa.Array, field: pa.Field, sort: bool) -> pa.Array:
     kind = array.type
     if not has_dictionary(kind) or has_levels(field):
         return array
     if isinstance(array, pa.ExtensionArray):
-        storage = _compact(array.storage, field.with_type(kind.storage_type))
+        storage = _compact(array.storage, field.with_type(kind.storage_type), sort)
         return pa.ExtensionArray.from_storage(kind, storage)
     if pa.types.is_dictionary(kind):
-        used = used_entries(array)
-        entries = take(array.dictionary, np.flatnonzero(used))
-        return _with_entries(array, np.append(np.cumsum(used) - 1, 0), entries)
+        kept = np.flatnonzero(used_entries(array))
+        if sort:
+            import pyarrow.compute as pc  # which a run need not load
+
+            kept = kept[integers(pc.sort_indices(take(array.dictionary, kept)))]
+        new_codes = np.zeros(len(array.dictionary) + 1, np.int64)
+        new_codes[kept] = np.arange(len(kept))
+        return _with_entries(array, new_codes, take(array.dictionary, kept))
     # Taking every row leaves the children with only what these rows refer to, from offset 0.
     array = take(array, np.arange(len(array)))
     children = array.flatten() if pa.types.is_struct(kind) else [array.values]
-    children = [_compact(child, field.type.field(at)) for at, child in enumerate(children)]
+    children = [_compact(child, field.type.field(at), sort) for at, child in enumerate(children)]
     own = array.buffers()[: kind.num_buffers]
     return pa.Array.from_buffers(kind, len(array), own, children=children)

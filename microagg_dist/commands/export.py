@@ -7,58 +7,41 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import msgspec
-import numpy as np
 import pyarrow as pa
 
-from microagg_dist.columns.arrays import stored_values
-from microagg_dist.columns.labels import labels_of
-from microagg_dist.commands.call import (
-    Call,
-    Path,
-)
+from microagg_dist.commands.call import Call, Path
 from microagg_dist.engine.job import Job, Places, start_temporary_job
-from microagg_dist.engine.partitions import InputPartition, partitions_of
-from microagg_dist.engine.plan import MemoryEstimate, make_plan
+from microagg_dist.engine.partitions import partitions_of
+from microagg_dist.engine.plan import MemoryEstimate, Plan, make_plan
 from microagg_dist.engine.stages.read import spilling_in
 from microagg_dist.errors import Cause, InputChangedError, InputError, RunError
 from microagg_dist.exports import shuffle, statistical
+from microagg_dist.exports.draft import drafting
 from microagg_dist.exports.interface import EXTENSIONS, FileType, Writer, about, file_type
 from microagg_dist.exports.parquet import ParquetWriter
-from microagg_dist.exports.profile import Profile, profile_of
+from microagg_dist.exports.row_numbers import row_number_warnings
+from microagg_dist.exports.survey import Questions, sliced, survey
 from microagg_dist.exports.text import TextWriter, refuse_nested
 from microagg_dist.notices import Notice, warning_fields
 from microagg_dist.readers.listing import Listing
 from microagg_dist.readers.pandas_metadata import without_row_range
 from microagg_dist.readers.table import Source, open_source
 from microagg_dist.release.output import release_entries
-from microagg_dist.release.record import SUCCESS
+from microagg_dist.release.record import SUCCESS, Footer, read_record
 from microagg_dist.results import ExportSummary
 from microagg_dist.runtime.runner import Progress
 from microagg_dist.settings import spellings
 from microagg_dist.settings.declarations import Resources
 from microagg_dist.settings.parser import parse_resources
 from microagg_dist.storage import open_store
-from microagg_dist.storage.local import disk_errors, flush_to_disk
-from microagg_dist.storage.store import Entry, Store, split_path
+from microagg_dist.storage.store import Entry, Store
 from microagg_dist.verification import verify_release
-
-_ORDER_BYTES = 40  # for each row: its random number, its bucket, and the order
-_SLICE_SHARE = 8  # as text, or without its dictionaries, a batch is several times as large
-_ENOUGH_TO_RISE = 10  # fewer rows can be in order by chance
 
 
 class Choices(NamedTuple):
     shuffle: bool
     overwrite: bool
     raw_text: bool
-
-
-class _Measured(NamedTuple):
-    """Of one partition, or of all."""
-
-    size: int  # of its rows in memory
-    profiles: list[Profile]
-    rising: dict[str, tuple[int, int]]  # the first and last value of integers that only rise
 
 
 def export(
@@ -86,7 +69,8 @@ def export(
 
 def perform(call: Call, progress: Progress | None) -> ExportSummary:
     given = dict(call.given)
-    release, file = (spellings.plain(given.pop(key, None)) for key in ("release", "file"))
+    release = spellings.plain(given.pop("release", None))
+    file = spellings.plain(given.pop("file", None))
     if not (release and file and isinstance(release, str) and isinstance(file, str)):
         raise InputError("The release and the file are each named by a path or a URL.")
     choices = Choices(*(spellings.plain(given.pop(key, False)) for key in Choices._fields))
@@ -125,6 +109,8 @@ def _export_release(
     _check_unchanged(store, checked)
     source = open_source(listing, required=(), protected=(), dropped=())
     schema = without_row_range(source.reader.schema)
+    if choices.shuffle:
+        schema = shuffle.with_sorted_labels(schema)
     if kind.is_statistical:
         statistical.check_columns(schema, kind.format)
     elif kind.is_text:
@@ -132,14 +118,11 @@ def _export_release(
     with start_temporary_job(places, progress) as job:
         job.runner.check_workers_see(store, "the release", SUCCESS)
         source = spilling_in(source, job.runner.store)
-        writer, batches, notices = _prepare(job, source, schema, kind, choices)
-        folder, name = _folder_of(target)
-        with folder.writing(name) as path:
-            with disk_errors("write", target.label()), open(path, "wb") as sink:
-                notices += writer.write(sink, _counted(batches, source.rows, progress))
-            size = os.path.getsize(path)
-            if folder.is_local:
-                flush_to_disk(path)
+        questions = Questions(kind.is_statistical, choices.shuffle, _protected(listing))
+        writer, batches, notices = _prepare(job, source, schema, kind, choices, questions)
+        with drafting(target) as sink:
+            notices += writer.write(sink, _counted(batches, source.rows, progress))
+            size = sink.tell()
             _check_unchanged(store, checked)
             _check_target(target, choices.overwrite)  # someone may have made the file meanwhile
     return ExportSummary(
@@ -177,14 +160,6 @@ def _check_target(target: Store, overwrite: bool) -> None:
         raise InputError(f"FILE {target.label()} is not a regular file. Name another.")
 
 
-def _folder_of(target: Store) -> tuple[Store, str]:
-    parent, name = split_path(target.root)
-    if target.is_local:
-        with disk_errors("create", parent):
-            os.makedirs(parent, exist_ok=True)
-    return target.at(parent), name
-
-
 def _check_unchanged(store: Store, checked: list[Entry]) -> None:
     if release_entries(store) != checked:
         raise InputChangedError(
@@ -192,102 +167,76 @@ def _check_unchanged(store: Store, checked: list[Entry]) -> None:
         )
 
 
+def _protected(listing: Listing) -> list[str]:
+    footer = read_record(listing.store, listing.entries[0])
+    if not isinstance(footer, Footer):
+        return []
+    return [*(rule.name for rule in footer.release.columns), *dict(footer.release.totals)]
+
+
 def _prepare(
-    job: Job, source: Source, schema: pa.Schema, kind: FileType, choices: Choices
+    job: Job,
+    source: Source,
+    schema: pa.Schema,
+    kind: FileType,
+    choices: Choices,
+    questions: Questions,
 ) -> tuple[Writer, Iterator[pa.RecordBatch], list[Notice]]:
     """The writer, the rows in the order for it, and any warnings."""
-    row_bytes = max(file.row_bytes for file in source.files)
     needs = MemoryEstimate(source.rows, 0, least_io=source.reader.least_budget)
     if kind.format == "parquet":  # its footer grows with the row groups
+        row_bytes = max(file.row_bytes for file in source.files)
         needs = needs._replace(file_bytes=source.rows * row_bytes, file_columns=len(schema))
     plan = make_plan(needs, job.machine)
     job.runner.limit_threads(plan.threads)
-    measured = _Measured(0, [], {})
-    if choices.shuffle or kind.is_statistical:
-        calls = [(one, kind.is_statistical) for one in partitions_of(source, plan)]
-        measured = functools.reduce(_joined, job.runner.run("measure", _measure, calls))
-    row_bytes = math.ceil(measured.size / max(source.rows, 1))
-    if choices.shuffle:
-        needs = needs._replace(row_bytes=shuffle.ROW_COPIES * row_bytes + _ORDER_BYTES)
-    plan = job.plan(needs)
+    found = survey(job.runner, partitions_of(source, plan), questions)
+    size = shuffle.Size(source.rows, max(math.ceil(found.size / max(source.rows, 1)), 1))
+    plan = _plan_shuffle(job, needs, size) if choices.shuffle else job.plan(needs)
+
     writer: Writer
     if kind.is_statistical:
-        writer = statistical.StatisticalWriter(schema, kind.format, source.rows, measured.profiles)
+        writer = statistical.StatisticalWriter(schema, kind.format, source.rows, found.profiles)
     elif kind.is_text:
         writer = TextWriter(schema, kind, choices.raw_text)
     else:
-        writer = ParquetWriter(schema, plan.io_bytes)
-    partitions = partitions_of(source, plan)
+        writer = ParquetWriter(schema, plan.io_bytes, sort_dictionaries=choices.shuffle)
     notices = about(
         list(source.reader.parquet_types),
         "An export holds the stored values, without Parquet's types such as ENUM or INTERVAL, of",
     )
+    notices += row_number_warnings(found.trends, schema)
+
+    partitions = partitions_of(source, plan)
     if choices.shuffle:
-        batches = shuffle.shuffled(job.runner, partitions, plan.chunk_rows, max(row_bytes, 1))
-        notices += about(
-            list(measured.rising) if source.rows >= _ENOUGH_TO_RISE else [],
-            "Sorting undoes the shuffle, unless the release is made with --drop for the numbers "
-            "that rise from row to row",
-        )
+        batches = shuffle.shuffled(job.runner, partitions, plan.chunk_rows, size.row_bytes)
     else:
         batches = (batch for one in partitions for _, batch in one.labelled(schema.names))
-    return writer, (piece for batch in batches for piece in _sliced(batch, plan.io_bytes)), notices
+    pieces = (piece for batch in batches for piece in sliced(batch, plan.io_bytes))
+    return writer, pieces, notices
 
 
-def _sliced(batch: pa.RecordBatch, budget: int) -> Iterator[pa.RecordBatch]:
-    """Pieces that stay small when their categories are spelt out."""
-    row_bytes = batch.nbytes / max(batch.num_rows, 1) + 1
-    for column in batch.columns:
-        if pa.types.is_dictionary(column.type):
-            row_bytes += column.dictionary.nbytes / max(len(column.dictionary), 1)
-    step = max(int(budget / _SLICE_SHARE / row_bytes), 1)
-    return (batch.slice(start, step) for start in range(0, batch.num_rows, step))
+def _plan_shuffle(job: Job, needs: MemoryEstimate, size: shuffle.Size) -> Plan:
+    """Only the least room is demanded. The chunks then grow into whatever memory is left."""
+    given = job.resources.chunk_rows
+    room = size.room_for(given) if given else size.least_room
+    plan = job.plan(needs._replace(task_bytes=room + size.least_room))  # the latter for the shards
+    room += (job.machine.memory - plan.memory) // plan.threads
+    return plan._replace(chunk_rows=min(plan.chunk_rows, size.rows_within(room)))
 
 
 def _counted(
     batches: Iterator[pa.RecordBatch], rows: int, progress: Progress | None
 ) -> Iterator[pa.RecordBatch]:
-    done, shown = 0, -1
+    done = 0
+    shown = -1
     for batch in batches:
-        if progress and (share := 100 * done // rows) > shown:
-            progress("export", shown := share, 100)
+        percent = 100 * done // rows
+        if progress and percent > shown:
+            progress("export", percent, 100)
+            shown = percent
         done += batch.num_rows
         yield batch
     if done != rows:
         raise RunError(f"The export would have {done:,} rows instead of {rows:,}. Try again.")
     if progress:
         progress("export", 100, 100)
-
-
-def _measure(partition: InputPartition, with_profiles: bool) -> _Measured:
-    schema = partition.reader.schema
-    labels = list(map(labels_of, schema)) if with_profiles else []
-    measured = None
-    for _, whole in partition.labelled(schema.names):
-        for batch in _sliced(whole, partition.io_bytes):
-            profiles = list(map(profile_of, batch.columns, schema, labels))
-            own = _Measured(0, profiles, _rising(batch))
-            measured = _joined(measured, own) if measured else own
-        if measured:
-            measured = measured._replace(size=measured.size + whole.nbytes)
-    return measured or _Measured(0, [Profile() for _ in labels], {})
-
-
-def _rising(batch: pa.RecordBatch) -> dict[str, tuple[int, int]]:
-    found = {}
-    for name, column in zip(batch.schema.names, batch.columns, strict=True):
-        if pa.types.is_integer(column.type) and not column.null_count:
-            values = stored_values(column, str(column.type))
-            if np.all(values[1:] > values[:-1]):
-                found[name] = (int(values[0]), int(values[-1]))
-    return found
-
-
-def _joined(first: _Measured, then: _Measured) -> _Measured:
-    rising = {
-        name: (start, then.rising[name][1])
-        for name, (start, end) in first.rising.items()
-        if name in then.rising and then.rising[name][0] > end
-    }
-    profiles = list(map(Profile.merge, first.profiles, then.profiles))
-    return _Measured(first.size + then.size, profiles, rising)

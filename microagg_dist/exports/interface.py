@@ -38,6 +38,14 @@ class Writer(Protocol):
         """Write all the rows, and return the warnings."""
 
 
+def is_text(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def is_binary(kind: pa.DataType) -> bool:
+    return "binary" in str(kind) and not pa.types.is_nested(kind)
+
+
 def about(names: Sequence[str], text: str) -> list[Notice]:
     """One warning for all the columns, or none if there are none."""
     return [Notice(Kind.EXPORT_FORMAT, f"{text}: {some(names)}.")] if names else []

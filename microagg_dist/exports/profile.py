@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from microagg_dist.columns.arrays import has_levels, plain, stored_values, validity
 from microagg_dist.columns.labels import TAGS, Labels, missing_tags
-from microagg_dist.exports.text import is_binary, is_text
+from microagg_dist.exports.interface import is_binary, is_text
 
 # The text that Stata or SPSS would not give back as it is, each with its pattern.
 _ODD_TEXT = {"empty": r"^$", "nul": r"\x00", "padded": r" $"}

@@ -9,13 +9,16 @@ import hashlib
 import math
 import secrets
 from collections.abc import Iterator
+from typing import NamedTuple
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from microagg_dist.columns.arrays import take
 from microagg_dist.columns.batches import tables_of
+from microagg_dist.columns.labels import Code, labels_of, with_labels
 from microagg_dist.columns.metadata import compact
 from microagg_dist.engine.partitions import InputPartition
 from microagg_dist.errors import RunError
@@ -24,10 +27,49 @@ from microagg_dist.runtime.scratch import Shard
 from microagg_dist.runtime.shuffle import Bucket, Shuffle, buckets_of, by_bucket
 from microagg_dist.storage.store import Store
 
-ROW_COPIES = 4  # the shards, their join, the rows in their new order, and those of the last bucket
+_ROW_COPIES = 4  # the shards, their join, the rows in their new order, and those of the last bucket
+_ORDER_BYTES = 40  # for each row: its random number, its bucket, and the order
+_SHARD_BYTES = 24  # to know where one shard lies
+_LEAST_ROOM = 16 * 10**6
 _FILL = 0.8  # of a chunk, which a bucket has on average
 
 Scattered = tuple[str, NDArray[np.int64]]  # a file, and the bytes that it has for each bucket
+
+
+class Size(NamedTuple):
+    """Of the table that is shuffled. A chunk goes by its bytes, as a row can be very long."""
+
+    rows: int
+    row_bytes: int
+
+    def room_for(self, rows: int) -> int:
+        return min(rows, self.rows) * (_ROW_COPIES * self.row_bytes + _ORDER_BYTES)
+
+    def rows_within(self, room: int) -> int:
+        return max(room // max(self.room_for(1), 1), 1)
+
+    @property
+    def least_room(self) -> int:
+        """For a chunk. With less, the list of the shards would be larger than the chunk is."""
+        whole = self.room_for(self.rows)
+        balanced = math.ceil((_SHARD_BYTES * (whole / _FILL) ** 2) ** (1 / 3))
+        return min(max(balanced, _LEAST_ROOM, self.room_for(1)), whole)
+
+
+def with_sorted_labels(schema: pa.Schema) -> pa.Schema:
+    """A file can list its labelled codes in the order in which its rows first had them."""
+
+    def place(code: Code) -> tuple[bool, Code]:
+        return isinstance(code, str), code
+
+    def sort(field: pa.Field) -> pa.Field:
+        labels = labels_of(field)
+        if not labels.values:
+            return field
+        values = sorted(labels.values, key=lambda pair: place(pair[0]))
+        return with_labels(field, msgspec.structs.replace(labels, values=tuple(values)))
+
+    return pa.schema(map(sort, schema), schema.metadata)
 
 
 def shuffled(

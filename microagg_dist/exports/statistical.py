@@ -20,12 +20,10 @@ import pyarrow.compute as pc
 from microagg_dist.columns.arrays import from_values, plain, plain_type, stored_values, validity
 from microagg_dist.columns.labels import TAGS, Code, Labels, labels_of, missing_tags, tagged_missing
 from microagg_dist.errors import InputError
-from microagg_dist.exports.interface import about
+from microagg_dist.exports.interface import about, is_binary, is_text
 from microagg_dist.exports.profile import Profile, has_text_levels
 from microagg_dist.exports.text import (
     hexadecimal,
-    is_binary,
-    is_text,
     refuse_nested,
     untyped_warnings,
 )

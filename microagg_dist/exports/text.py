@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from microagg_dist.columns.arrays import from_numpy, plain, plain_type, stored_values, texts
 from microagg_dist.columns.labels import labels_of, missing_tags
 from microagg_dist.errors import InputError
-from microagg_dist.exports.interface import FileType, about, some
+from microagg_dist.exports.interface import FileType, about, is_binary, is_text, some
 from microagg_dist.notices import Notice
 
 # A spreadsheet skips blanks before the sign, and some take the full-width signs too.
@@ -25,14 +25,6 @@ _HARMLESS = r"^ *[-+](\d+[.,]?\d*|[.,]\d+)?([eE][-+]?\d+)? *$"  # a number, or a
 _NEEDS_QUOTES = r'[\t\r\n",;]|^$'
 _TAG_TEXTS = texts(f".{chr(code)}" for code in range(128))
 _CELLS_AT_ONCE = 1 << 17
-
-
-def is_text(kind: pa.DataType) -> bool:
-    return kind in (pa.string(), pa.large_string(), pa.string_view())
-
-
-def is_binary(kind: pa.DataType) -> bool:
-    return "binary" in str(kind) and not pa.types.is_nested(kind)
 
 
 def hexadecimal(array: pa.Array) -> pa.Array:

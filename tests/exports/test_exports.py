@@ -130,7 +130,7 @@ def test_a_shuffle_keeps_each_row_whole_and_mixes_all_chunks(tmp_path, release_o
         table = pq.read_table(tmp_path / name)
         assert table.sort_by("id").to_pydict() == stored(release).to_pydict()
         assert list(table.to_pandas()["level"].cat.categories) == ["low", "mid", "high"]
-        assert "undoes the shuffle" in warning and "'id'" in warning
+        assert "undoes the shuffle" in warning and "'id', 'text'." in warning
         orders.append(table["id"].to_numpy())
     # Each bound is more than six standard deviations of a uniform order.
     for order in orders:
