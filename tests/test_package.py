@@ -56,17 +56,19 @@ def test_one_place_talks_to_dask_schedulers():
 
 def test_kernels_are_cached_for_the_user_when_the_install_cannot_be_written(tmp_path):
     install = tmp_path / "site/microagg_dist"
-    shutil.copytree(PACKAGE, install, ignore=shutil.ignore_patterns("__pycache__"))
-    (install / "solver/__pycache__").touch()  # a file in the folder's place stops even root
-    script = "from microagg_dist.solver import trace as t\n"
+    shutil.copytree(PACKAGE, install, ignore=shutil.ignore_patterns("__pycache__", "machine_code"))
+    (install / "compiled/machine_code").touch()  # a file in the folder's place stops even root
+    script = "import logging, sys; logging.basicConfig(stream=sys.stdout, format='%(message)s')\n"
+    script += "logging.getLogger('microagg_dist').setLevel(logging.DEBUG)\n"
+    script += "from microagg_dist.solver import trace as t\n"
     script += "print(t.__file__, t.cuts_before(t.np.full(6, 3), 6, 0, 3))"
 
     def run_with(home):
         environment = {key: value for key, value in os.environ.items() if "CACHE" not in key}
-        environment |= {"HOME": str(home), "NUMBA_DEBUG_CACHE": "1"}
+        environment |= {"HOME": str(home)}
         command = [sys.executable, "-c", script]
         return subprocess.check_output(command, cwd=install.parent, env=environment, text=True)
 
-    assert "data saved" in run_with(tmp_path / "home")
-    assert "data loaded" in run_with(tmp_path / "home")
-    assert run_with(os.devnull) == f"{install}/solver/trace.py [0 3 6]\n"
+    assert "Compiled solver.trace" in run_with(tmp_path / "home")
+    assert "Loaded solver.trace" in run_with(tmp_path / "home")
+    assert run_with(os.devnull).endswith(f"\n{install}/solver/trace.py [0 3 6]\n")

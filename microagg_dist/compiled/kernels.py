@@ -49,7 +49,8 @@ class Deferred:
     """A global name's stand-in. Compiled code that uses the name gets `make(plain)`."""
 
     def __init__(self, function: Callable[..., Any], make: Callable[[bool], Any]) -> None:
-        self.function, self.made = function, functools.cache(make)
+        self.function = function
+        self.made = functools.cache(make)
         # Read on import, for by the first call an upgrade may have replaced the file.
         self.source = _source(function.__code__.co_filename)
 
@@ -105,11 +106,13 @@ def _kind(value: Any) -> Any:
 def _compile(whole: Deferred, arguments: tuple[Any, ...]) -> Any:
     function = whole.function
     key = b"\0".join([repr(_kind(arguments)).encode(), _OWN_SOURCE, *_inputs(whole, set())])
+    title = title_of(function)
     try:
-        return compile_cached(functools.partial(jit, function, False), key, arguments)
+        return compile_cached(functools.partial(jit, function, False), title, key, arguments)
     except Exception as error:  # a changed private part can fail in any way
         try:
-            made = compile_cached(functools.partial(jit, function, True), key + b"+", arguments)
+            plain = functools.partial(jit, function, True)
+            made = compile_cached(plain, title, key + b"+", arguments)
         except Unsupported:
             made = _refuse
         warnings.warn(
@@ -119,6 +122,11 @@ def _compile(whole: Deferred, arguments: tuple[Any, ...]) -> Any:
             stacklevel=3,
         )
         return made
+
+
+def title_of(function: Callable[..., Any]) -> str:
+    """How the cache's files name a kernel, such as `solver.sort._sort_runs`."""
+    return f"{function.__module__.removeprefix('microagg_dist.')}.{function.__name__}"
 
 
 def _refuse(*arguments: Any) -> NoReturn:

@@ -36,18 +36,35 @@ def compute(x):
 COMPUTE = "import kernels; print(kernels.compute(10))"
 
 
-def run(folder, script):
-    """The last line printed, the counts of kernels that were saved and loaded, and the warnings."""
+LOG = """
+import logging, sys
+logging.getLogger("microagg_dist.compiled").setLevel(logging.DEBUG)
+logging.getLogger("microagg_dist.compiled").addHandler(logging.StreamHandler(sys.stdout))
+"""
+pytestmark = pytest.mark.slow
+
+
+def output_of(folder, script, **variables):
     environment = os.environ | {
         "NUMBA_CACHE_DIR": str(folder / "cache"),
-        "NUMBA_DEBUG_CACHE": "1",
         "PYTHONPATH": str(Path(microagg_dist.__file__).parents[1]),
     }
-    command = [sys.executable, "-B", "-c", script]
-    done = subprocess.run(command, cwd=folder, env=environment, text=True, capture_output=True)
+    command = [sys.executable, "-B", "-c", LOG + script]
+    done = subprocess.run(
+        command, cwd=folder, env=environment | variables, text=True, capture_output=True
+    )
     assert done.returncode == 0, done.stderr
-    out = done.stdout
-    return out.splitlines()[-1], out.count("data saved"), out.count("data loaded"), done.stderr
+    return done.stdout, done.stderr
+
+
+def run(folder, script):
+    """The last line printed, the counts of kernels compiled and loaded, and the warnings."""
+    out, warnings = output_of(folder, script)
+    return out.splitlines()[-1], out.count("Compiled "), out.count("Loaded "), warnings
+
+
+def cached(folder):
+    return sorted((folder / "cache/microagg-dist").iterdir())
 
 
 @pytest.fixture
@@ -73,21 +90,19 @@ def test_a_damaged_kernel_is_compiled_again_and_never_loaded(tmp_path):
     released = "[8.0, 2.0, 2.0, 2.0, 8.0, 8.0]"
     values, kernels, loaded, _ = run(tmp_path, RELEASE)
     assert (values, loaded) == (released, 0)
-    # Each of six kernels gets another damage, in its data or in its index.
-    data, indexes = (sorted(tmp_path.rglob(pattern)) for pattern in ("*.nbc", "*.nbi"))
-    for path, damage in zip(data[-3:] + indexes[-6:-3], DAMAGES * 2, strict=True):
+    for path, damage in zip(cached(tmp_path)[-3:], DAMAGES, strict=True):
         path.write_bytes(damage(path.read_bytes()))
 
-    assert run(tmp_path, RELEASE) == (released, 6, kernels - 6, "")
+    assert run(tmp_path, RELEASE) == (released, 3, kernels - 3, "")
     assert run(tmp_path, RELEASE) == (released, 0, kernels, "")
 
 
 def test_a_kernel_whose_checksum_is_damaged_or_missing_is_compiled_again(library):
     run(library, COMPUTE)
-    [checksum] = library.rglob("*.checksum")
-    checksum.write_bytes(b"")
+    [file] = cached(library)
+    file.write_bytes(bytes(16) + file.read_bytes()[16:])
     assert run(library, COMPUTE) == ("21", 1, 0, "")
-    checksum.unlink()
+    file.write_bytes(b"")
     assert run(library, COMPUTE) == ("21", 1, 0, "")
 
 
@@ -105,21 +120,23 @@ def test_a_kernel_is_renewed_by_an_edit_to_what_it_uses_and_by_no_other(library)
 
 def test_a_kernel_runs_when_the_disk_is_too_full_to_save_it(library):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))\n"
-    assert run(library, limit + COMPUTE) == ("21", 0, 0, "")
+    assert run(library, limit + COMPUTE) == ("21", 1, 0, "")
+    assert not cached(library)
     assert run(library, COMPUTE) == ("21", 1, 0, "")
 
 
-def test_loading_skips_the_compilers_imports_unless_numbas_cache_has_changed(library):
+def test_loading_skips_the_compilers_imports(library):
     script = "import kernels, sys; print(kernels.compute(10), 'numba.np.linalg' in sys.modules)"
-    renamed = """
-from numba.core.caching import Cache
-load = Cache._load_overload
-del Cache._load_overload
-Cache.load_overload = lambda self, kinds, context: context.refresh() or load(self, kinds, context)
-"""
-    run(library, script)
+    assert run(library, script) == ("21 True", 1, 0, "")
     assert run(library, script) == ("21 False", 0, 1, "")
-    assert run(library, renamed + script) == ("21 True", 0, 1, "")
+
+
+def test_a_kernel_runs_with_a_warning_when_numba_saves_and_loads_in_another_way(library):
+    changed = "from numba.core.compiler import CompileResult as c; del c._rebuild, c._reduce\n"
+    run(library, COMPUTE)
+    value, compiled, loaded, warnings = run(library, changed + COMPUTE)
+    assert (value, compiled, loaded) == ("21", 1, 0)
+    assert "compiled code cannot be kept" in warnings
 
 
 def test_a_kernel_compiles_when_numba_no_longer_knows_a_private_option(library):
