@@ -16,7 +16,7 @@ import microagg_dist.results
 from microagg_dist.commands.microaggregate import STATISTICAL
 from microagg_dist.errors import Cause
 from microagg_dist.notices import Kind
-from microagg_dist.settings.declarations import RULE_KEYS, SETTINGS, Setting, settings_of
+from microagg_dist.settings.declarations import COLUMN_KEYS, SETTINGS, Setting, settings_of
 
 ROOT = Path(__file__).resolve().parents[1]
 # Each public function, and its file in microagg_dist/commands/.
@@ -163,7 +163,9 @@ def signatures() -> str:
     results = sorted(returned & set(vars(microagg_dist.results)) - {"Any"})
     source = SIGNATURES.format(
         imports=f"from microagg_dist.results import {', '.join(results)}",
-        column_settings="\n".join(f"    {key}: {python_type(SETTINGS[key])}" for key in RULE_KEYS),
+        column_settings="\n".join(
+            f"    {key}: {python_type(SETTINGS[key])}" for key in COLUMN_KEYS
+        ),
         functions="\n".join(function(module, node) for module, node in public),
     )
     for step in (["check", "--quiet", "--select=I", "--fix"], ["format"]):
@@ -187,7 +189,7 @@ def reference() -> str:
             value = "\\|".join(setting.choices) or setting.option.metavar
             flag = f"{', '.join(setting.flags)} {value}".strip()
             meaning = described(setting) + " Repeatable." * (setting.kind in (tuple, dict))
-            meaning += " Per column." * (setting.name in RULE_KEYS)
+            meaning += " Per column." * (setting.name in COLUMN_KEYS)
             lines.append(
                 f"| `{flag}` | `{setting.name}` | {meaning} | {', '.join(setting.commands)} |"
             )

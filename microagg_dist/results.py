@@ -67,6 +67,16 @@ class PlanSummary(_Report, frozen=True, kw_only=True):
     scratch_bytes: int
 
 
+class Limit(_Report, frozen=True, kw_only=True):
+    """A limit beside its figure, both as fractions. One that cannot be measured does not hold."""
+
+    measure: str
+    column: str | None  # None for a measure of the table
+    limit: float
+    value: float | None
+    holds: bool
+
+
 class Summary(TableMeasures, frozen=True, kw_only=True):
     """The outcome of `run`. `detected` says how CSV input was read.
 
@@ -87,6 +97,9 @@ class Summary(TableMeasures, frozen=True, kw_only=True):
     warning_codes: list[str] = []  # one for each warning
     columns: dict[str, ColumnSummary] = {}
     joint_information_loss: float | None = None
+    limits: list[Limit] = []
+    broken_limits: list[str] = []  # a sentence for each reason to refuse the release
+    checks: list[str] = []  # those that `verify` passed before publishing
     plan: PlanSummary | None = None
     detected: dict[str, Any] | None = None
 

@@ -64,9 +64,12 @@ def run(input: str | None, output: str | None, **flags: Any) -> None:
 
   Check too that it is a true release of its input:
     microagg verify release/ --original register.parquet
+
+  Check it against its job file, the input that this names, and its audit record:
+    microagg verify --config monthly.toml --var month=2025-01 --audit 2025-01.json
 """,
 )
-@click.argument("output")
+@click.argument("output", required=False)
 @click.option(
     "--original",
     metavar="INPUT",
@@ -74,9 +77,9 @@ def run(input: str | None, output: str | None, **flags: Any) -> None:
     callback=single,
     help="Compare with the release's input too.",
 )
-def verify(output: str, original: str | None, **flags: Any) -> None:
+def verify(output: str | None, original: str | None, **flags: Any) -> None:
     """Check that the release at OUTPUT is whole, and that no value in it is rarer than k."""
-    call = Call.of("verify", flags, output=output, original=original)
+    call = Call.of("verify", flags, output=output, input=original)
     summary = perform("verify", call)
     display.show(summary, call.as_json)
 

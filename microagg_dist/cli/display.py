@@ -6,9 +6,10 @@ from typing import Any
 import click
 import msgspec
 
-from microagg_dist.measures.table import Measure, as_percent, worth_showing
+from microagg_dist.measures.table import Measure, as_percent, told_apart, worth_showing
 from microagg_dist.results import (
     ExportSummary,
+    Limit,
     PlanSummary,
     Summary,
     SweepSummary,
@@ -41,17 +42,44 @@ def show_warnings(outcome: Summary | SweepSummary | ExportSummary) -> None:
 
 
 def _run(summary: Summary) -> Iterator[str]:
-    if summary.up_to_date:
-        yield f"OUTPUT already holds this release of {summary.rows:,} rows, and was left alone."
-        return
     yield from _detected(summary.detected)
     if summary.dry_run and summary.plan:
         yield from _plan(summary.rows, summary.plan)
         return
-    resumed = f", reusing {summary.reused_tasks:,} finished tasks" if summary.reused_tasks else ""
-    yield f"Released {summary.rows:,} rows in {summary.seconds:.1f} s{resumed}."
-    copied, encoded = _size(summary.copied_bytes), _size(summary.encoded_bytes)
-    yield f"Copied {copied} of the input as it was, and encoded {encoded}."
+    yield from _outcome(summary)
+    if summary.plan:  # a release that is up to date is measured only if it has to pass a review
+        yield from _measured(summary)
+    yield from _limits(summary.limits)
+    if summary.checks:
+        yield f"It passed all {len(summary.checks)} checks of --verify."
+
+
+def _outcome(summary: Summary) -> Iterator[str]:
+    rows = f"{summary.rows:,} rows"
+    if summary.up_to_date:
+        yield f"OUTPUT already holds this release of {rows}, and was left alone."
+    elif summary.broken_limits:
+        yield f"Refused: the release of {rows} was measured, and not published."
+    else:
+        tasks = summary.reused_tasks
+        resumed = f", reusing {tasks:,} finished tasks" if tasks else ""
+        yield f"Released {rows} in {summary.seconds:.1f} s{resumed}."
+        copied = _size(summary.copied_bytes)
+        yield f"Copied {copied} of the input as it was, and encoded {_size(summary.encoded_bytes)}."
+
+
+def _limits(limits: Sequence[Limit]) -> Iterator[str]:
+    rows = []
+    for limit in limits:
+        value, bound = told_apart(limit.value or 0.0, limit.limit)
+        figure = "-" if limit.value is None else value
+        verdict = "met" if limit.holds else "BROKEN"
+        rows.append((limit.measure, limit.column or "-", figure, bound, verdict))
+    if rows:
+        yield from _table(("limit on", "column", "figure", "at most", "verdict"), rows)
+
+
+def _measured(summary: Summary) -> Iterator[str]:
     measures = worth_showing("column", summary.columns.values())
     rows = [
         (

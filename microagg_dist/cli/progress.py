@@ -33,6 +33,7 @@ _STAGES = {
     "tally": ("Looking for rare values", 1),
     "report": ("Measuring loss and risk for the report", 3),
     "write": ("Writing the release", 6),
+    "hash": ("Taking the checksums of the files", 1),
     "publish": ("Copying the release to OUTPUT", 3),
     "read": ("Checking the other columns", 3),
     "count": ("Counting the released values", 3),
@@ -59,7 +60,10 @@ def expected_stages(command: str, given: Mapping[str, Any]) -> list[str]:
     stages += ["units"] * ("unit" in given)
     stages += ["scan", *["standardise"] * bool(joint), *["split", "sort", *groups * ks] * groupings]
     stages += ["members"] * ("unit" in given and command == "run")
-    stages += ["report"] * ("report" in given) + ["write"] * (command == "run")
+    stages += ["write"] * (command == "run")
+    stages += ["read", "count", "judge"] * bool(given.get("verify"))
+    stages += ["hash"] * ("audit" in given)
+    stages += ["report"] * ("report" in given)
     return stages + ["publish"] * ("://" in str(given.get("output")))
 
 

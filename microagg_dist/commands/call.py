@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import msgspec
 
-from microagg_dist.errors import InputError, checking_settings
+from microagg_dist.errors import InputError, LimitError, checking_settings
 from microagg_dist.notices import Notice
 from microagg_dist.settings import spellings
 from microagg_dist.settings.declarations import Settings, settings_of
@@ -75,18 +75,31 @@ class Call(NamedTuple):
         from microagg_dist.runtime.tasks import only_safe_errors
 
         started = time.perf_counter()
-        with only_safe_errors():
-            result = perform(self, progress)
-        return msgspec.structs.replace(result, seconds=round(time.perf_counter() - started, 3))
+
+        def with_seconds(result: _Result) -> _Result:
+            return msgspec.structs.replace(result, seconds=round(time.perf_counter() - started, 3))
+
+        try:
+            with only_safe_errors():
+                return with_seconds(perform(self, progress))
+        except LimitError as error:
+            raise LimitError(str(error), with_seconds(error.summary)) from None
 
     def answer(self, perform: Callable[["Call", Progress | None], _Result]) -> _Result:
         """The same for a caller in Python, whose stages and warnings go to the log."""
-        result = self.timed(perform, None if self.quiet else _log_stage)
+        try:
+            result = self.timed(perform, None if self.quiet else _log_stage)
+        except LimitError as error:
+            self._tell(error.summary)
+            raise
+        self._tell(result)
+        return result
+
+    def _tell(self, result: msgspec.Struct) -> None:
         for warning in getattr(result, "warnings", ()):
             _log.warning(warning)
         if self.as_json:
             print(msgspec.json.encode(result).decode())
-        return result
 
 
 def opened_input(given: Any) -> "OpenedInput | None":

@@ -15,6 +15,7 @@ from microagg_dist.engine.solve import PlannedJob
 from microagg_dist.engine.stages.read import open_input
 from microagg_dist.notices import Notice
 from microagg_dist.readers.listing import Listing
+from microagg_dist.readers.table import Source
 from microagg_dist.release.naming import check_partition_key
 from microagg_dist.results import PlanSummary
 from microagg_dist.settings.declarations import Rule, Settings
@@ -26,6 +27,7 @@ class Prepared(NamedTuple):
     plan: PlanSummary
     warnings: list[Notice]
     detected: dict[str, Any] | None
+    source: Source
 
 
 def prepare(job: Job, listing: Listing, settings: Settings, compared: Compared = ()) -> Prepared:
@@ -58,7 +60,8 @@ def prepare(job: Job, listing: Listing, settings: Settings, compared: Compared =
         scratch_bytes=scratch,
     )
     warnings = [*setting_warnings(settings, compared), *source.warnings]
-    return Prepared(PlannedJob(runner, plan, partitions, groupings), summary, warnings, detected)
+    planned = PlannedJob(runner, plan, partitions, groupings)
+    return Prepared(planned, summary, warnings, detected, source)
 
 
 def _keeping(rule: Rule, codes: Sequence[float]) -> Rule:

@@ -9,13 +9,8 @@ from typing import Any
 import msgspec
 
 from microagg_dist._version import build
-from microagg_dist.commands.call import (
-    Call,
-    Input,
-    Path,
-    input_and_settings,
-    report_for,
-)
+from microagg_dist.commands.approval import Approval, Candidate
+from microagg_dist.commands.call import Call, Input, Path, input_and_settings
 from microagg_dist.commands.prepare import Prepared, prepare
 from microagg_dist.disclosure.data_warnings import data_warnings
 from microagg_dist.disclosure.other_columns import check_other_columns
@@ -23,16 +18,16 @@ from microagg_dist.disclosure.weak_settings import setting_warnings
 from microagg_dist.engine.job import Input as OpenedInput
 from microagg_dist.engine.job import Job, Places, start_job
 from microagg_dist.engine.solve import Solved, solve
-from microagg_dist.errors import InputChangedError, InputError
+from microagg_dist.errors import InputChangedError, InputError, VerificationError
 from microagg_dist.exports.interface import file_type
-from microagg_dist.measures.summaries import JobResult, Observer, column_summaries, joint_loss
+from microagg_dist.measures.summaries import JobResult, column_summaries, joint_loss
 from microagg_dist.notices import Kind, Notice, warning_fields
 from microagg_dist.readers.hive import NULL_PARTITION
 from microagg_dist.readers.listing import Listing
 from microagg_dist.release import publish
-from microagg_dist.release.output import check_output
-from microagg_dist.release.record import ReleaseRecord, content_digest
-from microagg_dist.release.write import Target, target_of, write
+from microagg_dist.release.output import check_output, release_entries
+from microagg_dist.release.record import SUCCESS, ReleaseRecord, content_digest
+from microagg_dist.release.write import Staged, Target, target_of, write
 from microagg_dist.results import ColumnSummary, Summary
 from microagg_dist.runtime.executor import Executor
 from microagg_dist.runtime.runner import BlindWorkerError, Progress
@@ -62,7 +57,8 @@ def run(input: Input | None = None, output: Path | None = None, **settings: Any)
 
     An active `distributed.Client` is used. Stages and warnings go to the logger `microagg_dist`.
 
-    Raises InputError if the input or the settings are wrong, and RunError if the run fails.
+    Raises InputError if the input or the settings are wrong, LimitError if the release breaks a
+    limit or `strict`, VerificationError if it fails `verify`, and RunError if the run fails.
     """
     call = Call.of("run", settings, input=input, output=output)
     return call.answer(perform)
@@ -70,22 +66,22 @@ def run(input: Input | None = None, output: Path | None = None, **settings: Any)
 
 def perform(call: Call, progress: Progress | None) -> Summary:
     input, settings = input_and_settings(call.given)
-    report = report_for(settings)
-    summary = _release(input, settings, progress, report.observe if report else None)
-    if report and not settings.dry_run:
-        report.save()
-    summary.warnings[:0] = [notice.text for notice in call.notices]
-    summary.warning_codes[:0] = [notice.code for notice in call.notices]
+    approval = Approval(settings)
+    notices = list(call.notices)
     if file_type(str(settings.output)):
-        summary.warnings.append(_NAMED_LIKE_A_FILE.text)
-        summary.warning_codes.append(_NAMED_LIKE_A_FILE.code)
-    return summary
+        notices.append(_NAMED_LIKE_A_FILE)
+    return approval.conclude(_release(input, settings, notices, approval, progress))
 
 
 def _release(
-    input: OpenedInput, settings: Settings, progress: Progress | None, observe: Observer | None
+    input: OpenedInput,
+    settings: Settings,
+    notices: list[Notice],
+    approval: Approval,
+    progress: Progress | None,
 ) -> Summary:
-    places = Places(settings.resources, input, settings.output, settings.report)
+    """`notices` are those about the call itself."""
+    places = Places(settings.resources, input, settings.output, settings.report, settings.audit)
     output, parent = places.output, places.work
     if output is None:
         raise InputError("No OUTPUT is given. Name the folder for the release.")
@@ -98,17 +94,17 @@ def _release(
     places.check_apart(listing)
     scratch = ReleaseScratch(parent, output, settings.resources)
     current = check_output(output, settings, listing.entries)
-    if current and (settings.dry_run or not observe):
+    if current and (settings.dry_run or not settings.needs_review):
         if not settings.dry_run and (publish.has_leftovers(output) or scratch.exists()):
             with publish.claim(output):
                 scratch.remove()
-        return up_to_date(settings, current)
+        return up_to_date(settings, current, notices)
     publish.side_folder(output)  # a dry run refuses a mount point too
     with start_job(places, progress) as job:
         runner = job.runner
         if settings.dry_run:
             prepared = prepare(job, listing, settings)
-            return summarise(settings, prepared, [], prepared.warnings)
+            return summarise(settings, prepared, [], [*notices, *prepared.warnings])
         resumable = places.frame is None  # a frame may have changed by the next try
         with publish.claim(output) as lock, removing(scratch, resumable):
             publish.refuse_alias(output, lock, parent, lambda place: place.contains(parent))
@@ -116,7 +112,7 @@ def _release(
                 publish.refuse_alias(output, lock, listing.store, listing.overlaps)
             folder = scratch.open(fingerprint(settings, listing, runner.executor))
             runner.use_folder(folder, resumable)
-            summary = _Run(settings, places, listing, output, lock, job).perform(observe)
+            summary = _Run(settings, places, listing, output, lock, job).perform(notices, approval)
     stages = {stage: round(seconds, 3) for stage, seconds in runner.seconds.items()}
     return msgspec.structs.replace(summary, stages=stages, reused_tasks=runner.reused_tasks)
 
@@ -132,42 +128,59 @@ class _Run:
     lock: Lock
     job: Job
 
-    def perform(self, observe: Observer | None) -> Summary:
-        settings, listing, runner = self.settings, self.listing, self.job.runner
-        current = check_output(self.output, settings, listing.entries)  # now under the lock
-        if current and not observe:
-            return up_to_date(settings, current)
-        staging = publish.staging_for(self.lock, runner.store)
+    def perform(self, notices: list[Notice], approval: Approval) -> Summary:
+        """Stage the release, have it reviewed, and publish it if it passes.
+
+        One that is up to date is staged all the same if there is a review, and then thrown away:
+        so a job that is tried again finds the same figures and warnings.
+        """
+        settings = self.settings
+        current = check_output(self.output, settings, self.listing.entries)  # now under the lock
+        if current and not settings.needs_review:
+            return up_to_date(settings, current, notices)
+        staging = publish.staging_for(self.lock, self.job.runner.store)
         what = "the folder that holds OUTPUT" if self.output.is_local else "OUTPUT's store"
-        runner.check_workers_see(self.lock.store, what, self.lock.name)
-        with steady_input(self.places, settings, listing):
-            prepared = prepare(self.job, listing, settings)
-            job = prepared.job
-            solved = solve(
-                runner, job.plan, job.partitions, job.groupings, keep_groups=bool(observe)
-            )
-            about_others, dropped = check_other_columns(runner, job.partitions, settings)
-            notices = [*prepared.warnings]
-            notices += [notice for one in solved for notice in data_warnings(job, one)]
-            notices += about_others
-            target, about_schema = target_of(job, settings, listing, staging, dropped)
-            notices += about_schema
-            summary = summarise(settings, prepared, solved, notices)
-            if observe:
-                observe(JobResult(job, solved, summary, notices, dropped))
+        self.job.runner.check_workers_see(self.lock.store, what, self.lock.name)
+        with steady_input(self.places, settings, self.listing):
+            prepared = prepare(self.job, self.listing, settings)
+            target, staged, result = self._stage(prepared, staging, notices)
+            summary = summarise(settings, prepared, result.solved, result.notices)
             if current:
-                return up_to_date(settings, current)
-            staged = write(job, solved, target)
-        self._publish(target, staged.files)
-        notices += staged.notices
+                summary = msgspec.structs.replace(summary, up_to_date=True)
+                files = Candidate(self.output, self._published(), self.listing, prepared.source)
+            else:
+                summary = msgspec.structs.replace(
+                    summary, copied_bytes=staged.copied_bytes, encoded_bytes=staged.encoded_bytes
+                )
+                files = Candidate(staging, staged.files, self.listing, prepared.source)
+            if settings.verify:
+                publish.remove_strays(staging, staged.files)
+            summary = approval.review(self.job, result, summary, files)
+        if not current and not summary.broken_limits:
+            self._publish(target, staged.files)
+        return summary
+
+    def _stage(
+        self, prepared: Prepared, staging: Store, about_call: list[Notice]
+    ) -> tuple[Target, Staged, JobResult]:
+        """Find the groups, and write the files where they wait to be published."""
+        settings = self.settings
+        job = prepared.job
+        keep_groups = settings.report is not None
+        solved = solve(job.runner, job.plan, job.partitions, job.groupings, keep_groups=keep_groups)
+        about_others, dropped = check_other_columns(job.runner, job.partitions, settings)
+        target, about_schema = target_of(job, settings, self.listing, staging, dropped)
+        staged = write(job, solved, target)
+        notices = [*about_call, *prepared.warnings]
+        notices += [notice for one in solved for notice in data_warnings(job, one)]
+        notices += [*about_others, *about_schema, *staged.notices]
         if any(f"={NULL_PARTITION}/" in name for name in staged.files):
             notices.append(_NULL_PARTITION)
-        return msgspec.structs.replace(
-            summary,
-            **warning_fields(notices),
-            copied_bytes=staged.copied_bytes,
-            encoded_bytes=staged.encoded_bytes,
-        )
+        return target, staged, JobResult(job, solved, notices, dropped)
+
+    def _published(self) -> dict[str, int]:
+        entries = release_entries(self.output)
+        return {entry.name: entry.size for entry in entries if entry.name != SUCCESS}
 
     def _publish(self, target: Target, files: dict[str, int]) -> None:
         output, staging, lock = self.output, target.staging, self.lock
@@ -190,6 +203,7 @@ def fingerprint(settings: Settings, listing: Listing, executor: Executor) -> str
         ascii(listing.store.identity),
         listing.format,
         settings.report is None,  # then the sorted rows are deleted early
+        sorted(settings.limited_measures),  # some are only measured for a limit
         (executor.memory, executor.threads, resources.chunk_rows),
     )
     return hashlib.sha256(msgspec.json.encode(job)).hexdigest()[:24]
@@ -202,7 +216,7 @@ def removing(scratch: ReleaseScratch, resumable: bool) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        lasts = isinstance(error, InputError | InputChangedError)
+        lasts = isinstance(error, InputError | InputChangedError | VerificationError)
         if not resumable or (lasts and not (resumed and isinstance(error, BlindWorkerError))):
             with suppress(StorageError):
                 scratch.remove()
@@ -258,11 +272,11 @@ def summarise(
     )
 
 
-def up_to_date(settings: Settings, record: ReleaseRecord) -> Summary:
+def up_to_date(settings: Settings, record: ReleaseRecord, notices: list[Notice]) -> Summary:
     return Summary(
         rows=record.rows,
         up_to_date=True,
         dry_run=settings.dry_run,
-        **warning_fields(setting_warnings(settings)),
+        **warning_fields([*notices, *setting_warnings(settings)]),
         columns={rule.name: ColumnSummary() for rule in settings.rules},
     )

@@ -38,6 +38,7 @@ class ColumnSettings(TypedDict, total=False):
     unit: str | Iterable[str] | None
     digits: int | None
     block: str | None
+    limits: Mapping[str, str | float] | None
 
 
 Columns = str | Mapping[str, ColumnSettings | None] | Iterable[str | Mapping[str, Any]]
@@ -72,7 +73,13 @@ def run(
     compression: Literal["snappy", "zstd", "gzip", "lz4", "none"] | None = None,
     keep_metadata: bool | None = None,
     overwrite: bool | None = None,
+    rebuild: bool | None = None,
     dry_run: bool | None = None,
+    limits: Mapping[str, str | float] | None = None,
+    strict: bool | None = None,
+    allow: str | Iterable[str] | None = None,
+    verify: bool | None = None,
+    audit: Path | None = None,
     config: Path | None = None,
     var: Mapping[str, object] | None = None,
     sheet: str | None = None,
@@ -129,7 +136,8 @@ def run(
 
     An active `distributed.Client` is used. Stages and warnings go to the logger `microagg_dist`.
 
-    Raises InputError if the input or the settings are wrong, and RunError if the run fails.
+    Raises InputError if the input or the settings are wrong, LimitError if the release breaks a
+    limit or `strict`, VerificationError if it fails `verify`, and RunError if the run fails.
 
     What to protect:
         columns: A column to protect.
@@ -166,7 +174,15 @@ def run(
         compression: How the files are compressed. Default: as the input, or else snappy.
         keep_metadata: Carry over the field metadata of the columns that are not protected.
         overwrite: Replace an earlier release at OUTPUT.
+        rebuild: With --overwrite: make the release again though it is up to date.
         dry_run: Check the input and show the plan. Write nothing.
+
+    Limits and checks before publishing:
+        limits: Publish only if the measure is at most this, such as share_linked=10%.
+        strict: Publish only if there is no warning.
+        allow: With --strict: accept the warnings of this code.
+        verify: Publish only if the checks of verify --original pass.
+        audit: The JSON record of the release, which run writes and verify checks it against.
 
     Job file:
         config: Read settings from this TOML file. Others win over it.
@@ -392,9 +408,12 @@ def sweep(
 
 
 def verify(
-    output: Path,
+    output: Path | None = None,
     original: Input | None = None,
     *,
+    audit: Path | None = None,
+    config: Path | None = None,
+    var: Mapping[str, object] | None = None,
     memory: str | float | None = None,
     workers: int | None = None,
     chunk_rows: int | None = None,
@@ -411,8 +430,17 @@ def verify(
 ) -> Verification:
     """Check the release at `output` by itself, and against its `original` if that is given.
 
+    With `config`, both default to those of the job file, and the release must have its settings.
+
     Raises VerificationError, which lists the violations, if the release breaks a promise;
     InputError if there is nothing to check or the settings are wrong; RunError if the check fails.
+
+    Limits and checks before publishing:
+        audit: The JSON record of the release, which run writes and verify checks it against.
+
+    Job file:
+        config: Read settings from this TOML file. Others win over it.
+        var: Fill {KEY} in the job file's paths.
 
     Memory, cores and clusters:
         memory: The peak memory of one process, such as 1GB. Default: half the machine's.

@@ -77,7 +77,7 @@ def _compare(
     listing = places.list_input(settings.format, settings.hidden_keys)
     places.check_apart(listing)
     with start_temporary_job(places, progress) as started:
-        job, _, warnings, detected = prepare(started, listing, settings, compared)
+        job, _, warnings, detected, _ = prepare(started, listing, settings, compared)
         solved = solve(job.runner, job.plan, job.partitions, job.groupings, keep_values=False)
         columns: dict[str, list[SweepPoint]] = {rule.name: [] for rule in settings.rules}
         for one in solved:
@@ -89,6 +89,6 @@ def _compare(
             rows=job.rows, **warning_fields(warnings), columns=columns, detected=detected
         )
         if observe:
-            observe(JobResult(job, solved, summary, warnings, job.partitions[0].reader.dropped))
+            observe(JobResult(job, solved, warnings, job.partitions[0].reader.dropped), summary)
     stages = {stage: round(seconds, 3) for stage, seconds in job.runner.seconds.items()}
     return msgspec.structs.replace(summary, stages=stages)

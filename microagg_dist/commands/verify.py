@@ -2,28 +2,48 @@
 
 from typing import Any
 
+import msgspec
+
 from microagg_dist.commands.call import Call, Input, Path, Progress, opened_input
-from microagg_dist.errors import InputError
+from microagg_dist.errors import Cause, InputError
+from microagg_dist.release.audit import audited_files
 from microagg_dist.results import Verification
 from microagg_dist.settings import spellings
-from microagg_dist.settings.parser import parse_resources
+from microagg_dist.settings.declarations import Resources
+from microagg_dist.settings.parser import parse_resources, parse_settings
+from microagg_dist.storage import open_store
 from microagg_dist.verification import verify_release
+from microagg_dist.verification.papers import Papers
 
 
-def verify(output: Path, original: Input | None = None, **settings: Any) -> Verification:
+def verify(
+    output: Path | None = None, original: Input | None = None, **settings: Any
+) -> Verification:
     """Check the release at `output` by itself, and against its `original` if that is given.
+
+    With `config`, both default to those of the job file, and the release must have its settings.
 
     Raises VerificationError, which lists the violations, if the release breaks a promise;
     InputError if there is nothing to check or the settings are wrong; RunError if the check fails.
     """
-    call = Call.of("verify", settings, output=output, original=original)
+    call = Call.of("verify", settings, output=output, input=original)
     return call.answer(perform)
 
 
 def perform(call: Call, progress: Progress | None) -> Verification:
-    given = dict(call.given)
-    output = spellings.plain(given.pop("output", None))
+    given = call.given
+    output = spellings.plain(given.get("output"))
     if not isinstance(output, str):
-        raise InputError("The release is named by a path or a URL.")
-    original = opened_input(given.pop("original", None))
-    return verify_release(output, original, parse_resources(given), progress)
+        raise InputError("Name the release by a path or a URL.", cause=Cause.BAD_SETTINGS)
+    resources = parse_resources({key: given.get(key) for key in Resources.__struct_fields__})
+    job = parse_settings(given | {"input": "original"}) if given.get("columns") else None
+    audited = None
+    if "audit" in given:
+        file = open_store(str(spellings.plain(given["audit"])), resources.storage_options)
+        audited = audited_files(file)
+    original = opened_input(given.get("input"))
+    found = verify_release(output, original, resources, progress, Papers(job, audited))
+    if job and (job.limited_measures or job.strict):
+        note = "The job's limits and warnings were not judged. microagg run does that again."
+        return msgspec.structs.replace(found, notes=[*found.notes, note])
+    return found

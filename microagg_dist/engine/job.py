@@ -35,16 +35,18 @@ class Places:
         input: Input | None,
         output: str | None,
         report: str | None = None,
+        audit: str | None = None,
     ) -> None:
         self.frame = input if isinstance(input, Frame) else None
         input = input if isinstance(input, str) else None
-        check_storage_options(resources, input, output, report)
+        check_storage_options(resources, input, output, report, audit)
         shared = resources.storage_options
         self.resources, self._input = resources, input
         self.output = (
             open_store(output, shared | resources.output_storage_options) if output else None
         )
         self.report = open_store(report, shared) if report else None  # its root is the file
+        self.audit = open_store(audit, shared) if audit else None
         self.work = work_parent(resources)
         self.any_remote = not all(is_local(p or "") for p in (input, output, resources.work_dir))
 
@@ -59,10 +61,11 @@ class Places:
             return list_input(str(self._input), options, format)
 
     def check_apart(self, listing: Listing | None) -> None:
-        """Raise InputError if scratch or the report would be taken for data."""
+        """Raise InputError if scratch, the report or the audit record would be taken for data."""
         for place, what, flag in (
             (self.work, "The work folder", "--work-dir"),
             (self.report, "The report", "--report"),
+            (self.audit, "The audit record", "--audit"),
         ):
             if place and _holds(listing, self.output, place):
                 raise InputError(
@@ -92,6 +95,15 @@ class Job:
         plan = self.runner.remember("plan", fresh, Plan)
         self.runner.limit_threads(plan.threads)
         return plan
+
+    @contextmanager
+    def another(self, name: str) -> Iterator["Job"]:
+        """A job of its own in this one's workers and work folder, which never resumes."""
+        folder = self.runner.store.child(name)
+        folder.clear()
+        folder.create()
+        yield Job(self.resources, self.runner.branch(folder), self.machine)
+        folder.clear()
 
     def compute(self, steps: Sequence[Step]) -> list[Any]:
         """Call functions on the partitions of a user's Dask collection, where this job runs."""

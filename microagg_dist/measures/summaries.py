@@ -10,7 +10,7 @@ from microagg_dist.engine.solve import PlannedJob, Solution, Solved, baseline
 from microagg_dist.engine.stages.trace import GroupedColumn, Loss
 from microagg_dist.measures.table import Tally, measures_of
 from microagg_dist.notices import Notice
-from microagg_dist.results import ColumnSummary, Summary, SweepPoint, SweepSummary
+from microagg_dist.results import ColumnSummary, SweepPoint, SweepSummary
 
 
 def column_summaries(grouped: GroupedColumn, loss: Loss) -> dict[str, ColumnSummary]:
@@ -53,12 +53,11 @@ class JobResult(NamedTuple):
 
     job: PlannedJob
     solved: list[Solved]
-    summary: Summary | SweepSummary
     notices: list[Notice]
     dropped: Sequence[str]  # on request, or as a pandas index that repeats a secret column
 
 
-Observer = Callable[[JobResult], None]
+Observer = Callable[[JobResult, SweepSummary], None]
 
 
 def points_of(job: PlannedJob, solution: Solution) -> dict[str, SweepPoint]:

@@ -39,6 +39,16 @@ def as_percent(fraction: float) -> str:
     return f"{100 * fraction:.3g}%" if fraction < 1 else f"{fraction:,.0%}"
 
 
+def told_apart(value: float, limit: float) -> tuple[str, str]:
+    """Both as percentages. The value has as many digits as tell its side of the limit."""
+    bound = float(f"{100 * limit:.12g}")
+    for digits in range(3, 13):
+        shown = float(f"{100 * value:.{digits}g}")
+        if (shown > bound) == (value > limit):
+            break
+    return f"{shown:.12g}%", f"{bound:.12g}%"
+
+
 @dataclass(frozen=True)
 class Measure:
     name: str  # of its field in a result, and in `--limit`

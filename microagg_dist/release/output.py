@@ -54,7 +54,7 @@ def check_output(
     )
     finished = len(files) < len(entries)
     if same and finished and is_whole(footers):
-        return footers[0].release
+        return None if settings.rebuild else footers[0].release
     if settings.overwrite or (same and not finished):  # the latter: an interrupted publish
         return None
     held = "a damaged copy of this release" if same else "a release of other settings or input"

@@ -112,7 +112,7 @@ def publish(
     copy_files: Callable[[], object],
 ) -> None:
     """`files` maps each staged name to its size. `copy_files` runs `copy_file` on them all."""
-    staging.remove(entry.name for entry in staging.entries() if entry.name not in files)
+    remove_strays(staging, files)
     if not holds_exactly(staging, files, record):
         staging.clear()  # or the next try would reuse it
         raise _disturbed(staging)
@@ -131,6 +131,11 @@ def publish(
     output.write(SUCCESS)
     if not output.is_flat:
         output.sweep_up()
+
+
+def remove_strays(staging: Store, files: Mapping[str, int]) -> None:
+    """An earlier try may have left files that are no part of this one."""
+    staging.remove(entry.name for entry in staging.entries() if entry.name not in files)
 
 
 def copy_file(output: Store, staging: Store, name: str, size: int, lock: Lock) -> None:

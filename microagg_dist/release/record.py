@@ -18,7 +18,10 @@ KEY = b"microagg"
 FORMAT = 1
 SUCCESS = "_SUCCESS"
 # Any other setting counts as content: a release wrongly taken for up to date is the worse fault.
-_NOT_CONTENT = ("input", "output", "format", "resources", "overwrite", "dry_run", "report")
+_NOT_CONTENT = (
+    *("input", "output", "format", "resources", "overwrite", "rebuild", "dry_run", "report"),
+    *("limits", "column_limits", "strict", "allow", "verify", "audit"),
+)
 
 
 class ReleaseRecord(Struct, frozen=True, kw_only=True, omit_defaults=True):

@@ -15,7 +15,7 @@ from microagg_dist.report import notation, plots, sums
 from microagg_dist.report.contents import ColumnContents
 from microagg_dist.report.figures import LEVELS
 from microagg_dist.report.whole_columns import MOST_COLUMNS, WholeColumns
-from microagg_dist.results import SweepPoint, SweepSummary
+from microagg_dist.results import Summary, SweepPoint, SweepSummary
 from microagg_dist.settings.declarations import Settings
 
 _HIGH_LOSS = 0.1
@@ -24,11 +24,11 @@ _HIGH_LOSS = 0.1
 def render(
     settings: Settings,
     result: JobResult,
+    summary: Summary | SweepSummary,
     columns: Sequence[ColumnContents],
     whole: WholeColumns | None,
     input_names: Sequence[str],
 ) -> str:
-    summary = result.summary
     warnings = [notice.text for notice in result.notices if not notice.names_file]
     dropped = [name for name in input_names if name in result.dropped]
     return (

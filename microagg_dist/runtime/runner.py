@@ -64,6 +64,14 @@ class Runner:
         if resumable:
             self._recover()
 
+    def branch(self, store: Store) -> "Runner":
+        """A runner with another work folder, whose progress and times count as this one's."""
+        other = Runner(self.executor)
+        other.seconds = self.seconds
+        other._listeners = self._listeners
+        other._store = store
+        return other
+
     def check_workers_see(self, store: Store, what: str, name: str | None = None) -> None:
         """Stop unless each worker finds the file `name`, or else one that is written for this."""
         if not self.executor.is_cluster:

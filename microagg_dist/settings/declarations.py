@@ -32,7 +32,8 @@ HEADINGS = {
     (GROUPS := "Groups"): ("run", "sweep"),
     (RELEASED := "Released values"): ("run", "sweep"),
     (RELEASE := "The release"): ("run",),
-    (JOB_FILE := "Job file"): ("run",),
+    (APPROVAL := "Limits and checks before publishing"): ("run",),
+    (JOB_FILE := "Job file"): ("run", "verify"),
     (READING := "Reading the input (detected unless given)"): ("run", "sweep"),
     (MACHINE := "Memory, cores and clusters"): ("run", "sweep", "verify", "export"),
     (STORAGE := "Remote storage"): ("run", "sweep", "verify", "export"),
@@ -400,6 +401,38 @@ class Settings(Struct, frozen=True, kw_only=True):
     csv: CsvOptions = CsvOptions()
     resources: Resources = Resources()
     overwrite: Annotated[bool, Option(RELEASE, "Replace an earlier release at OUTPUT.")] = False
+    rebuild: Annotated[
+        bool, Option(RELEASE, "With --overwrite: make the release again though it is up to date.")
+    ] = False
+    limits: Annotated[
+        dict[str, float],
+        Option(
+            APPROVAL,
+            "Publish only if the measure is at most this, such as share_linked=10%.",
+            "MEASURE=VALUE",
+            spellings.LIMITS,
+            flags=("--limit",),
+        ),
+    ] = {}
+    column_limits: dict[str, dict[str, float]] = {}  # the `limits` that columns set for themselves
+    strict: Annotated[bool, Option(APPROVAL, "Publish only if there is no warning.")] = False
+    allow: Annotated[
+        tuple[Name, ...],
+        Option(APPROVAL, "With --strict: accept the warnings of this code.", "CODE", TEXTS),
+    ] = ()
+    verify: Annotated[
+        bool, Option(APPROVAL, "Publish only if the checks of verify --original pass.")
+    ] = False
+    audit: Annotated[
+        Name | None,
+        Option(
+            APPROVAL,
+            "The JSON record of the release, which run writes and verify checks it against.",
+            "FILE",
+            PATH,
+            commands=("run", "verify"),
+        ),
+    ] = None
     dry_run: Annotated[
         bool, Option(RELEASE, "Check the input and show the plan. Write nothing.")
     ] = False
@@ -437,6 +470,16 @@ class Settings(Struct, frozen=True, kw_only=True):
     def hidden_keys(self) -> tuple[str, ...] | None:
         """The keys whose folders no message may quote. None stands for all."""
         return None if self.drop_others else self.drop
+
+    @property
+    def limited_measures(self) -> set[str]:
+        return set(self.limits).union(*self.column_limits.values())
+
+    @property
+    def needs_review(self) -> bool:
+        """Whether even a release that is up to date must be measured or checked."""
+        has_conditions = self.limited_measures or self.strict or self.verify
+        return bool(has_conditions or self.report or self.audit)
 
     @property
     def components(self) -> tuple[str, ...]:
@@ -512,6 +555,7 @@ def _declared(*records: type[Struct]) -> Iterator[Setting]:
 
 SETTINGS = {one.name: one for one in _declared(_Call, Rule, Settings, CsvOptions, Resources)}
 RULE_KEYS = tuple(key for key in Rule.__struct_fields__ if key != "name")
+COLUMN_KEYS = (*RULE_KEYS, "limits")  # what a column can set for itself
 
 
 def settings_of(command: str) -> list[Setting]:

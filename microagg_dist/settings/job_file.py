@@ -31,6 +31,9 @@ _KEYS = [
     "output",
     *(one.name for one in settings_of("run") if one.option.heading != JOB_FILE),
 ]
+# Flags add to these tables. A displaced total would be released with its original values, and a
+# displaced limit would let a release through.
+_MERGED = ("storage_options", "totals", "limits")
 _VARIABLE = re.compile(r"\{([A-Za-z_]\w*)\}")
 
 
@@ -70,21 +73,28 @@ def with_job_file(
     in_file = column_settings(job.get("columns"))
     chosen = column_settings(flags["columns"]) if "columns" in flags else {}
     columns = {
-        name: {key: value for key, value in in_file.get(name, {}).items() if key not in flags}
-        | chosen.get(name, {})
+        name: _not_overridden(in_file.get(name, {}), flags) | chosen.get(name, {})
         for name in chosen or in_file
     }
     dropped = listed(job.get("drop", ()))
     if "scheduler" in flags or "scheduler_file" in flags:
         job = {key: job[key] for key in job if key not in ("scheduler", "scheduler_file")}
     for key, value in flags.items():
-        # A total that a flag displaced would be released with its original values.
-        merge = key.endswith(("storage_options", "totals")) and isinstance(job.get(key), dict)
+        merge = key.endswith(_MERGED) and isinstance(job.get(key), dict)
         job[key] = job[key] | dict(value) if merge and isinstance(value, Mapping) else value
     job["columns"] = columns
     for text in _left_as_they_are(list(in_file), dropped, job):
         warn(Notice(Kind.JOB_FILE_OVERRIDDEN, text))
     return job
+
+
+def _not_overridden(own: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
+    """A column's settings in the file, without those that a flag sets for all columns."""
+    left = {key: value for key, value in own.items() if key == "limits" or key not in flags}
+    if isinstance(left.get("limits"), Mapping):
+        overridden = listed(flags.get("limits", ()))
+        left["limits"] = {key: one for key, one in own["limits"].items() if key not in overridden}
+    return left
 
 
 def _left_as_they_are(

@@ -11,6 +11,7 @@ from msgspec import Struct
 from microagg_dist.errors import InputError, checking_settings
 from microagg_dist.settings import spellings
 from microagg_dist.settings.declarations import (
+    COLUMN_KEYS,
     MAX_JOINT_COLUMNS,
     RULE_KEYS,
     SETTINGS,
@@ -22,7 +23,7 @@ from microagg_dist.settings.declarations import (
 )
 
 _Record = TypeVar("_Record", bound=Struct)
-_NESTED = ("rules", "csv", "resources")
+_NESTED = ("rules", "csv", "resources", "column_limits")
 _TOP_KEYS = tuple(key for key in Settings.__struct_fields__ if key not in _NESTED)
 _ALL_KEYS = (
     "columns",
@@ -41,20 +42,25 @@ def parse_settings(given: Mapping[str, Any]) -> Settings:
     if "input" not in flat:
         raise InputError("No input is given. Name a file, a folder or a URL.")
     shared = _pick(flat, RULE_KEYS)
+    columns = {name: _normalise(own) for name, own in column_settings(given.get("columns")).items()}
     rules = [
-        parse_rule(shared | _normalise(own) | {"name": name})
-        for name, own in column_settings(given.get("columns")).items()
+        parse_rule(shared | _pick(own, RULE_KEYS) | {"name": name}) for name, own in columns.items()
     ]
     if not rules:
         raise InputError("No column to protect is given. Name one with -c.")
     parts = {
         "rules": rules,
+        "column_limits": {name: own["limits"] for name, own in columns.items() if "limits" in own},
         "csv": _convert(_pick(flat, CsvOptions.__struct_fields__), CsvOptions),
         "resources": parse_resources(_pick(flat, Resources.__struct_fields__)),
     }
     settings = _convert(_pick(flat, _TOP_KEYS) | parts, Settings)
     _check_roles(settings)
     _check_totals(settings)
+    if settings.allow and not settings.strict:
+        raise InputError("--allow names an exception to --strict. Add --strict, or leave it out.")
+    if settings.rebuild and not settings.overwrite:
+        raise InputError("--rebuild replaces the release at OUTPUT. Add --overwrite.")
     if not settings.joint and any(rule.block for rule in settings.rules):
         raise InputError('The columns of a block are grouped jointly. Add joint = "path".')
     for block in blocks_of(settings.rules, settings.joint):
@@ -111,11 +117,11 @@ def column_settings(columns: Any) -> dict[str, dict[str, Any]]:
         name = str(name)
         if name in found:
             raise InputError(f"Column {name!r} is named twice. Name each column once.")
-        refuse_unknown(own or {}, RULE_KEYS, f" for column {name!r}")
+        refuse_unknown(own or {}, COLUMN_KEYS, f" for column {name!r}")
         # Here a None is meant: it lifts a setting that the other columns share.
         defaults = Rule(name="_")
         found[name] = {
-            key: getattr(defaults, key) if value is None else value
+            key: getattr(defaults, key, None) if value is None else value
             for key, value in (own or {}).items()
         }
     return found

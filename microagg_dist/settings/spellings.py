@@ -163,6 +163,23 @@ def _term_text(term: Term) -> str:
     return "+-"[term.is_subtracted] + (term.column if is_plain else f"`{term.column}`")
 
 
+def _limits(flag: str, value: Any) -> dict[str, float]:
+    if not isinstance(value, Mapping):
+        raise InputError('limits maps each measure to its limit, such as {"share_linked": "10%"}.')
+    return {str(name).strip(): _limit(flag, name, plain(one)) for name, one in value.items()}
+
+
+def _limit(flag: str, name: str, value: Any) -> float:
+    """A bare 10 is refused: as a fraction it would allow anything, and a percentage was meant."""
+    text = str(value).strip()
+    with suppress(InvalidOperation):
+        share = Decimal(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+        if 0 <= share <= 1:
+            return float(share)
+    raise InputError(f"{flag} {name} takes a value from 0 to 100%, written as 10% or as 0.1.")
+
+
+LIMITS = Spelling("Mapping[str, str | float]", _limits)
 FORMULAS = Spelling("Mapping[str, str]", _formulas)
 COLUMNS = Spelling("Columns")
 PATH = Spelling("Path")  # in a job file, --var fills its {NAME}s

@@ -62,14 +62,14 @@ def options_for(url: str, options: Mapping[str, Any], file_system: type) -> dict
 
 @checking_settings()
 def check_storage_options(
-    resources: Resources, input: str | None, output: str | None, report: str | None = None
+    resources: Resources, input: str | None, output: str | None, *side_files: str | None
 ) -> None:
     """One cloud must not get another's token."""
     places = [
         (input, resources.input_storage_options),
         (output, resources.output_storage_options),
         (resources.work_dir, resources.work_storage_options),
-        (report, {}),
+        *((file, {}) for file in side_files),
     ]
     clouds = [(kind_of(url), own) for url, own in places if url and "://" in url]
     for key in resources.storage_options:

@@ -7,6 +7,6 @@ and `groups`. The last reads rows with `released_groups` or `original_groups`, a
 `sorted_records` puts them in order.
 """
 
-from microagg_dist.verification.verification import verify_release
+from microagg_dist.verification.verification import verify_release, verify_staged
 
-__all__ = ["verify_release"]
+__all__ = ["verify_release", "verify_staged"]

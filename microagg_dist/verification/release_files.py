@@ -155,27 +155,27 @@ def _inventory_violations(inventory: Inventory) -> Iterator[str]:
         yield f"{SUCCESS} is missing, so the release was not finished."
     elif success.size:
         yield f"{SUCCESS} is not empty."
-    yield from _about(unreadable, "is damaged, or is not part of any release")
-    yield from _about(mixed_in, "belongs to another release")
+    yield from about_files(unreadable, "is damaged, or is not part of any release")
+    yield from about_files(mixed_in, "belongs to another release")
     if record is None:
         yield "All the files of the release are missing."
         return
     repeats = [b.entry.name for a, b in itertools.pairwise(parts) if _place(a) == _place(b)]
-    yield from _about(repeats, "is a duplicate of another file")
+    yield from about_files(repeats, "is a duplicate of another file")
     distinct = list({_place(part): part.footer for part in parts}.values())
     if not footers.is_whole(distinct):
         rows = sum(footer.part_rows for footer in distinct)
         yield f"Files are missing: those present hold {rows:,} of {counted(record.rows, 'row')}."
     usual = Counter(id(part.info.schema) for part in parts).most_common(1)[0][0]
     odd = [part.entry.name for part in parts if id(part.info.schema) != usual]
-    yield from _about(odd, "has other columns or types than the rest")
-    yield from _about([] if repeats else _misnamed(parts), "is named out of the rows' order")
+    yield from about_files(odd, "has other columns or types than the rest")
+    yield from about_files([] if repeats else _misnamed(parts), "is named out of the rows' order")
     leaking = [
         part.entry.name
         for part in parts
         if not set(record.dropped).isdisjoint(dict(partition_of(part.entry.name)))
     ]
-    yield from _about(leaking, "lies in a folder named after a dropped column")
+    yield from about_files(leaking, "lies in a folder named after a dropped column")
 
 
 def _misnamed(parts: Sequence[Part]) -> list[str]:
@@ -190,7 +190,7 @@ def _misnamed(parts: Sequence[Part]) -> list[str]:
     return misnamed
 
 
-def _about(names: Sequence[str], problem: str) -> Iterator[str]:
+def about_files(names: Sequence[str], problem: str) -> Iterator[str]:
     if names:
         others = f" (and {counted(len(names) - 1, 'more file')} likewise)" if names[1:] else ""
         yield f"File {names[0]} {problem}{others}."

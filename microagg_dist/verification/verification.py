@@ -16,11 +16,13 @@ from microagg_dist.release.record import SUCCESS, ReleaseRecord
 from microagg_dist.results import Verification
 from microagg_dist.runtime.runner import Progress
 from microagg_dist.settings.declarations import CsvOptions, Resources, blocks_of
+from microagg_dist.storage.store import Entry, Store
 from microagg_dist.verification import count_by_key
 from microagg_dist.verification.aligned_rows import align, blocks, whole_files
 from microagg_dist.verification.groups import Groups, check_groups
 from microagg_dist.verification.leaks import check_leaks
 from microagg_dist.verification.original_groups import OriginalGroups, has_zero_weight
+from microagg_dist.verification.papers import NO_PAPERS, Papers, check_papers
 from microagg_dist.verification.pass_through_columns import check_pass_through, shape_violations
 from microagg_dist.verification.release_files import (
     Release,
@@ -42,9 +44,13 @@ _WEAK_K = {
 
 
 def verify_release(
-    output: str, original: Input | None, resources: Resources, progress: Progress | None
+    output: str,
+    original: Input | None,
+    resources: Resources,
+    progress: Progress | None,
+    papers: Papers = NO_PAPERS,
 ) -> Verification:
-    """Check the release at `output` by itself, and against `original` if that is given.
+    """Check the release at `output` by itself, and against `original` and `papers` if given.
 
     Raises VerificationError if it breaks a promise, InputError if there is nothing to check or
     the settings are wrong, and RunError if storage or the cluster fails.
@@ -66,7 +72,17 @@ def verify_release(
         with start_temporary_job(places, progress) as job:
             job.runner.check_workers_see(store, "OUTPUT", SUCCESS)
             source = _open_original(job, listing, release) if listing else None
-            return _check(job, release, source)
+            agreed = check_papers(job.runner, store, inventory, papers)
+            found = _check(job, release, source)
+    return msgspec.structs.replace(found, checks=[*found.checks, *agreed])
+
+
+def verify_staged(job: Job, store: Store, original: Source) -> Verification:
+    """The same checks within a run, of files that have no marker of a finished release yet."""
+    with _hiding_labels(None):
+        inventory = take_inventory(store)._replace(success=Entry(SUCCESS, 0, "", 0))
+    with _hiding_labels(inventory.record), job.another("verify") as own:
+        return _check(own, open_release(store, inventory), original)
 
 
 def _check(job: Job, release: Release, original: Source | None) -> Verification:
