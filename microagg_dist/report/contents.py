@@ -1,6 +1,6 @@
 """Runs the report's tasks for one grouping, and collects what the page says of each column."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -15,7 +15,7 @@ from microagg_dist.measures.summaries import points_of
 from microagg_dist.report.figures import Figures, least_support, reduce_column
 from microagg_dist.report.notation import Notation, notation_of
 from microagg_dist.report.sums import write_sums
-from microagg_dist.results import Summary, SweepPoint, SweepSummary
+from microagg_dist.results import ColumnMeasures, Summary, SweepPoint, SweepSummary
 from microagg_dist.runtime.scratch import Scratch
 from microagg_dist.settings.declarations import Rule
 
@@ -36,6 +36,7 @@ class ColumnContents(NamedTuple):
     kept: int  # records that hold a `--keep` value
     sizes: tuple[int | None, int]
     point: SweepPoint
+    measured: ColumnMeasures
     sweep: list[SweepPoint]  # those that rest on `least_support` values; none for a run
     figures: Figures
     labels: dict[int, Label]
@@ -46,14 +47,19 @@ def gather(
 ) -> Iterator[ColumnContents]:
     grouping = solved.scanned.grouping
     solution = solved.strictest
-    choice, figures = solution.grouped.rule, _figures(job, solved, solution)
+    choice = solution.grouped.rule
+    figures = _figures(job, solved, solution)
     kept = list(zip(grouping.kept, solved.scanned.total.kept, strict=True))
     labels = _find_labels(job, grouping, {s.name for own in figures for s in own.strata})
+    measured: Mapping[str, ColumnMeasures]
     if isinstance(summary, SweepSummary):
         sweeps = summary.columns
         points = {name: sweeps[name][grouping.choices.index(choice)] for name in grouping.names}
+        measured = points
     else:
-        sweeps, points = {}, points_of(job, solution)
+        sweeps = {}
+        points = points_of(job, solution)
+        measured = summary.columns
     least = least_support(solution.grouped.k)
     for rule, codec, own in zip(grouping.rules, grouping.codecs, figures, strict=True):
         yield ColumnContents(
@@ -67,6 +73,7 @@ def gather(
             kept=sum(count for (name, _), count in kept if name == rule.name),
             sizes=(solution.loss.smallest, solution.loss.largest),
             point=points[rule.name],
+            measured=measured[rule.name],
             sweep=[point for point in sweeps.get(rule.name, ()) if point.protected_rows >= least],
             figures=own,
             labels=labels,
@@ -74,19 +81,21 @@ def gather(
 
 
 def _figures(job: PlannedJob, solved: Solved, solution: Solution) -> list[Figures]:
-    partition, moments = solution.grouped, solution.moments
-    if not len(partition.column.rows):
+    grouped = solution.grouped
+    moments = solution.moments
+    if not len(grouped.column.rows):
         return [Figures()] * len(moments)
-    indexes = write_sums(job.runner, solved.scanned, partition, moments)
-    arguments = [(partition, column, own, indexes) for column, own in enumerate(moments)]
-    key = f"{partition.grouping.key}-report-figures"
+    indexes = write_sums(job.runner, solved.scanned, grouped, moments)
+    arguments = [(grouped, column, own, indexes) for column, own in enumerate(moments)]
+    key = f"{grouped.grouping.key}-report-figures"
     return job.runner.map("report", key, reduce_column, arguments)
 
 
 def _find_labels(job: PlannedJob, grouping: Grouping, hashes: set[int]) -> dict[int, Label]:
     """The `--by` values of the strata with these hashes, which the first rows mostly hold."""
     labels: dict[int, Label] = {}
-    start, count = 0, job.plan.threads * job.plan.processes
+    start = 0
+    count = job.plan.threads * job.plan.processes
     while (wanted := sorted(hashes - labels.keys())) and start < len(job.partitions):
         arguments = [
             (part, grouping.rule.by, wanted) for part in job.partitions[start : start + count]
@@ -94,7 +103,8 @@ def _find_labels(job: PlannedJob, grouping: Grouping, hashes: set[int]) -> dict[
         key = f"{grouping.key}-report-labels-{start}"
         for found in job.runner.map("report", key, _search_partition, arguments):
             labels = found | labels
-        start, count = start + count, 2 * count
+        start += count
+        count *= 2
     return labels
 
 

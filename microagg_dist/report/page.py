@@ -11,6 +11,7 @@ from markupsafe import Markup
 
 from microagg_dist._version import __version__
 from microagg_dist.measures.summaries import JobResult
+from microagg_dist.measures.table import MEASURES, Measure, measures_of, told_apart, worth_showing
 from microagg_dist.report import notation, plots, sums
 from microagg_dist.report.contents import ColumnContents
 from microagg_dist.report.figures import LEVELS
@@ -19,6 +20,8 @@ from microagg_dist.results import Summary, SweepPoint, SweepSummary
 from microagg_dist.settings.declarations import Settings
 
 _HIGH_LOSS = 0.1
+_HIGH_SHIFT = 0.05
+_MOST_NAMED = 12  # in the list of the columns that an outsider is assumed not to know
 
 
 def render(
@@ -29,7 +32,7 @@ def render(
     whole: WholeColumns | None,
     input_names: Sequence[str],
 ) -> str:
-    warnings = [notice.text for notice in result.notices if not notice.names_file]
+    warnings = [notice for notice in result.notices if not notice.names_file]
     dropped = [name for name in input_names if name in result.dropped]
     return (
         _environment()
@@ -38,6 +41,11 @@ def render(
             version=__version__,
             today=datetime.datetime.now(datetime.UTC).date().isoformat(),
             is_sweep=isinstance(summary, SweepSummary),
+            summary=summary,
+            strict=settings.strict,
+            allowed=settings.allow,
+            known=getattr(summary, "known", None),
+            protected=settings.protected,
             rows=summary.rows,
             joint=settings.joint if len(columns) > 1 else None,
             joint_loss=getattr(summary, "joint_information_loss", None),
@@ -64,7 +72,12 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        number=notation.number, percent=notation.percent, count="{:,}".format, gain=_gain, sse=_sse
+        number=notation.number,
+        percent=notation.percent,
+        count="{:,}".format,
+        gain=_gain,
+        sse=_sse,
+        sentence_case=lambda text: text[:1].upper() + text[1:],
     )
     environment.globals.update(
         plots=plots,
@@ -73,6 +86,14 @@ def _environment() -> jinja2.Environment:
         nothing=notation.NOTHING,
         high_risk=plots.HIGH_RISK,
         high_loss=_HIGH_LOSS,
+        high_shift=_HIGH_SHIFT,
+        high_from=_high_from,
+        is_large_change=_is_large_change,
+        measures=MEASURES,
+        table_measures=measures_of("table"),
+        worth_showing=worth_showing,
+        told_apart=told_apart,
+        most_named=_MOST_NAMED,
         most_columns=MOST_COLUMNS,
         tail_share=_tail_share,
         dominance=sums.DOMINANCE,
@@ -83,6 +104,19 @@ def _environment() -> jinja2.Environment:
 def _as_text(value: Any) -> Any:
     is_plain_text = isinstance(value, str) and not isinstance(value, Markup)
     return notation.printable(value) if is_plain_text else value
+
+
+def _high_from(measure: Measure) -> float:
+    """The figure above which the page marks it."""
+    if measure.is_risk:
+        return plots.HIGH_RISK
+    return _HIGH_LOSS if measure.name == "information_loss" else _HIGH_SHIFT
+
+
+def _is_large_change(before: float | None, after: float | None) -> bool:
+    if not before or after is None:
+        return False
+    return abs(after - before) > _HIGH_SHIFT * abs(before)
 
 
 def _tail_share(rank: str, side: str) -> str:

@@ -5,7 +5,10 @@ import re
 
 import numpy as np
 import pytest
-from reports import reported
+from releases import save
+from reports import Page, reported
+
+from microagg_dist import LimitError, run
 
 approx = pytest.approx
 RANDOM = np.random.default_rng(7)
@@ -27,7 +30,7 @@ def test_risk_stands_beside_loss_and_a_high_share_says_so_in_words(tmp_path):
         assert "information loss" in headline(report)
     assert "within 0.1% of the original ▲ High" in headline(risky)
     assert "The groups hide little" in headline(risky)
-    assert "original ▲ High" not in headline(good)
+    assert "1% of the original ▲ High" not in headline(good)
     assert "hide little" not in good.words
     assert "Gain over" in risky.words
     assert "Gain over" not in good.words
@@ -108,7 +111,37 @@ def test_a_sweep_has_a_row_of_loss_and_risk_for_each_k_and_spread(tmp_path):
         shares = (point.information_loss, point.share_unchanged, point.share_within_0_1pct)
         figures = " (▲ )?".join(f"{100 * share:.3g}%" for share in shares)
         assert re.search(
-            rf"{point.k} {point.min_spread} {point.groups} \S+ {figures}", report.words
+            rf"{point.k} {point.min_spread} {point.groups} \S+ (▲ )?{figures}", report.words
         )
     assert "k = 20, spread 30%" in report.words
     assert "correlations are not shown" in report.words
+
+
+def test_the_page_opens_with_the_verdict_and_each_limit_beside_its_figure(tmp_path):
+    limits = {"share_within_1pct": "30%", "information_loss": "50%"}
+    passed = reported(tmp_path, {"x": X}, min_spread="20%", limits=limits, verify=True)
+    close = np.mean(np.abs(passed.release["x"].to_numpy() - X) <= X / 100)
+    opening = passed.words.partition("For the data’s holder")[0]
+    assert "✓ Passed" in opening and "independent checks" in opening
+    assert f"Within 1% x {100 * close:.3g}% 30% ✓ met" in opening
+
+    file = tmp_path / "refused.html"
+    source = save(tmp_path / "in.parquet", x=X)
+    with pytest.raises(LimitError):
+        run(source, tmp_path / "out", columns="x", limits=limits, strict=True, k=2, report=file)
+    opening = " ".join(Page(file.read_text()).text.split()).partition("For the data’s holder")[0]
+    assert "✗ Refused" in opening and "was not published" in opening
+    assert re.search(r"Within 1% x [\d.]+% 30% ✗ broken SSE/SST x [\d.]+% 50% ✓ met", opening)
+    assert "but these do: small_k" in opening
+    assert "No limits were set" in reported(tmp_path, {"x": X}).words
+
+
+def test_a_large_shift_of_the_median_is_marked_though_the_loss_is_small(tmp_path):
+    bulk = np.concatenate([np.linspace(100, 110, 400), np.linspace(111, 190, 150)])
+    x = np.concatenate([bulk, np.linspace(1e5, 1.7e5, 20), np.linspace(1e6, 1.7e6, 20)])
+    report = reported(tmp_path, {"x": x}, min_spread="40%")
+    assert report.columns[0].measured.information_loss < 0.05
+    shift = np.median(report.release["x"].to_numpy()) / np.median(x) - 1
+    [shown] = re.findall(r"▲ The median moves by \+([\d.]+)%", headline(report))
+    assert float(shown) == approx(100 * shift, abs=0.2)
+    assert "median moves" not in reported(tmp_path, {"x": X}).words

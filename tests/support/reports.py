@@ -42,8 +42,8 @@ def reported(parent, table, ks=None, **settings):
         else:
             run(**given, output=folder / "out")
     result = Page(file.read_text(encoding="utf-8"))
-    result.columns = render.call_args.args[2]
-    result.whole = render.call_args.args[3]
+    result.columns = render.call_args.args[3]
+    result.whole = render.call_args.args[4]
     result.words = " ".join(result.text.split())
     result.figures = result.columns[0].figures
     result.release = None if ks else stored(folder / "out")
