@@ -97,6 +97,7 @@ class Summary(TableMeasures, frozen=True, kw_only=True):
     warning_codes: list[str] = []  # one for each warning
     columns: dict[str, ColumnSummary] = {}
     joint_information_loss: float | None = None
+    series: str | None = None  # with noise: the fingerprint of the secret and the noise settings
     limits: list[Limit] = []
     broken_limits: list[str] = []  # a sentence for each reason to refuse the release
     checks: list[str] = []  # those that `verify` passed before publishing

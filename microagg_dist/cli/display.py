@@ -43,6 +43,8 @@ def show_warnings(outcome: Summary | SweepSummary | ExportSummary) -> None:
 
 def _run(summary: Summary) -> Iterator[str]:
     yield from _detected(summary.detected)
+    if summary.series:
+        yield f"Series of the noise: {summary.series}"
     if summary.dry_run and summary.plan:
         yield from _plan(summary.rows, summary.plan)
         return

@@ -14,13 +14,16 @@ import numpy as np
 import pyarrow as pa
 
 from microagg_dist.columns.arrays import Flags, can_be_key, key_bytes, stored_values, validity
+from microagg_dist.columns.borders import Borders
 from microagg_dist.columns.codec import Codec, is_number
 from microagg_dist.columns.labels import missing_tags
+from microagg_dist.columns.noise import Noise
 from microagg_dist.columns.selection import Selection, spread_in
 from microagg_dist.columns.totals import total_type
 from microagg_dist.compiled.kernels import Array, Floats, Ints, Words
 from microagg_dist.errors import InputError
 from microagg_dist.settings.declarations import Joint, Rule, blocks_of
+from microagg_dist.settings.secret import Secret
 from microagg_dist.settings.spellings import terms_of
 from microagg_dist.solver import hashing
 from microagg_dist.solver.costs import Cost, cost_of, joint_cost
@@ -46,7 +49,8 @@ Compared = Sequence[Mapping[str, Any]]  # for `sweep`: the k and spread of each 
 
 
 class Decoded(NamedTuple):
-    values: Floats  # rows by columns; NaN where missing or left alone
+    values: Floats  # rows by columns, times any noise; NaN where missing or left alone
+    originals: Floats  # the same without noise, which loss and risk are measured against
     weights: Floats | None
     hashes: Words | None  # of the strata that groups are formed in
     kept: list[Flags]  # for each kept value, the rows that hold it
@@ -65,6 +69,7 @@ class Grouping:
         joint: Joint | None,
         schema: pa.Schema,
         compared: Compared = (),
+        secret: Secret | None = None,
     ) -> None:
         self.key = key  # names its files in the work folder
         self.rules, self.rule, self.joint = tuple(rules), rules[0], joint
@@ -73,17 +78,25 @@ class Grouping:
         self.codecs = [Codec.of(rule, schema.field(rule.name).type) for rule in rules]
         self.selections = list(map(Selection, rules, self.codecs))
         self.selection = self.selections[0]  # only a column that is protected alone has tails
+        self.noises = [
+            Noise(rule, codec, schema, secret) if rule.noise else None
+            for rule, codec in zip(rules, self.codecs, strict=True)
+        ]
+        self.borders = Borders(self.rule, self.codecs[0]) if self.rule.border else None
         self.kept = [(rule.name, text) for rule in rules for text in rule.keep]
         self._weight = None if self.rule.weight is None else _weight_codec(self.rule.weight, schema)
         for flag, names in (("--by", self.rule.by), ("--unit", self.rule.unit)):
             for field in map(schema.field, names):
                 if not can_be_key(field.type):
                     raise InputError(f"{flag} cannot use {field.name!r}, a {field.type} column.")
-        self.choices = [msgspec.structs.replace(self.rule, **own) for own in compared or [{}]]
+        self._compared = list(compared or [{}])
+        self.choices = [msgspec.structs.replace(self.rule, **own) for own in self._compared]
         self.largest_k = max(rule.k for rule in self.choices)
-        for rule in self.choices:
-            self.allowed_groups(rule)  # refuses a bad one before the work
-        self.has_strata = bool(self.rule.by or joint or self.selection.has_two_tails)
+        for choice in self.choices:
+            for column, rule in enumerate(self.rules_under(choice)):
+                self.allowed_groups(rule, column)  # refuses a bad one before the work
+        has_sides = self.selection.has_two_tails or self.borders is not None
+        self.has_strata = bool(self.rule.by or joint or has_sides)
         self.key_words = 3 if self.has_strata else 1
         self.first_value = self.key_words if joint else self.key_words - 1
         self.row_words = len(rules) + (self._weight is not None)
@@ -97,7 +110,24 @@ class Grouping:
     def inputs(self) -> list[str]:
         """The columns that `decode` reads."""
         weight = [self.rule.weight] if self.rule.weight else []
-        return list(dict.fromkeys([*self.names, *self.rule.by, *weight]))
+        return list(dict.fromkeys([*self.names, *self.rule.by, *weight, *self.noise_keys]))
+
+    @property
+    def has_noise(self) -> bool:
+        return any(self.noises)
+
+    @property
+    def noise_keys(self) -> list[str]:
+        return list(dict.fromkeys(name for rule in self.rules for name in rule.noise_key))
+
+    def rules_under(self, choice: Rule) -> list[Rule]:
+        """Each column's rule under one of the `choices`."""
+        own = self._compared[self.choices.index(choice)]
+        return [msgspec.structs.replace(rule, **own) for rule in self.rules]
+
+    def regroups(self, choice: Rule) -> bool:
+        """Whether the means of joint groups are grouped again, under some column's spread."""
+        return bool(self.joint) and any(rule.min_spread for rule in self.rules_under(choice))
 
     @property
     def label(self) -> str:
@@ -126,16 +156,21 @@ class Grouping:
                     alone |= ~(lower | upper)
                     classes = [upper.astype(np.uint32)] if selection.has_two_tails else []
                 np.putmask(column, alone, np.nan)
-        values = np.column_stack(columns) if self.joint else columns[0].reshape(-1, 1)
+        values = originals = _side_by_side(columns)
+        if self.has_noise:
+            pairs = zip(self.noises, columns, strict=True)
+            values = _side_by_side([own.multiplied(x, batch) if own else x for own, x in pairs])
         weights = None
         if self._weight is not None:
             weights = self._weight.floats(batch[self._weight.name]) / self._weight.units
         if not (self.has_strata and with_hashes):
-            return Decoded(values, weights, None, kept)
+            return Decoded(values, originals, weights, None, kept)
+        if self.borders:
+            classes.append(self.borders.sides(values[:, 0]))
         hashes = stratum_hashes(batch, self.rule.by)
         for flags in classes:
             hashing.subdivide(hashes, flags)
-        return Decoded(values, weights, hashes, kept)
+        return Decoded(values, originals, weights, hashes, kept)
 
     def fill(self, records: Floats, decoded: Decoded) -> None:
         """Write the records. A joint sort key comes later, when all rows have been seen."""
@@ -153,7 +188,7 @@ class Grouping:
     def round(self, released: Floats) -> Floats:
         for column, codec in enumerate(self.codecs):
             if codec.rounds:
-                released[:, column] = codec.round(released[:, column])
+                released[:, column] = (self.borders or codec).round(released[:, column])
         return released
 
     def cost(self, extent: Extent, weights: WeightRange) -> Cost:
@@ -168,9 +203,10 @@ class Grouping:
             return joint_cost(len(self.rules), weight)
         return cost_of(self.rule.statistic, extent.magnitudes()[0], weight)
 
-    def allowed_groups(self, rule: Rule) -> tuple[Rules, Grid | None]:
+    def allowed_groups(self, rule: Rule, column: int = 0) -> tuple[Rules, Grid | None]:
         """One of the `choices` in the solver's terms, with the grid that its borders keep to."""
-        codec, spread = self.codecs[0], rule.min_spread or ""
+        codec = self.codecs[column]
+        spread = rule.min_spread or ""
         if codec.is_date and (rule.p_percent or spread.endswith("%")):
             raise InputError(
                 f"A percentage of a date means nothing, and column {codec.name!r} holds dates. "
@@ -238,11 +274,15 @@ class Grouping:
 
 
 def groupings_of(
-    rules: Sequence[Rule], joint: Joint | None, schema: pa.Schema, compared: Compared = ()
+    rules: Sequence[Rule],
+    joint: Joint | None,
+    schema: pa.Schema,
+    compared: Compared = (),
+    secret: Secret | None = None,
 ) -> list[Grouping]:
     """For one column, the sorted order is the best that any joint method can find."""
     return [
-        Grouping(f"g{index}", block, joint if len(block) > 1 else None, schema, compared)
+        Grouping(f"g{index}", block, joint if len(block) > 1 else None, schema, compared, secret)
         for index, block in enumerate(blocks_of(rules, joint))
     ]
 
@@ -267,6 +307,10 @@ def stratum_hashes(batch: pa.RecordBatch, by: Sequence[str]) -> Words:
         else:
             hashing.absorb_bytes(hashes, *_short_key(array))
     return hashes
+
+
+def _side_by_side(columns: Sequence[Floats]) -> Floats:
+    return np.column_stack(columns) if len(columns) > 1 else columns[0].reshape(-1, 1)
 
 
 def _words(array: pa.Array) -> Words:

@@ -26,25 +26,15 @@ class Selection:
     """A rule's values as numbers that compare exactly with `Codec.exact`."""
 
     def __init__(self, rule: Rule, codec: Codec) -> None:
-        def parse(flag: str, text: str) -> Fraction | float:
-            try:
-                return _stored_number(text, codec.type)
-            except (ValueError, ZeroDivisionError, zoneinfo.ZoneInfoNotFoundError):
-                raise InputError(
-                    f"{flag} {text!r} is not a value of column {rule.name!r}, whose type is "
-                    f"{codec.type}. {_example(codec.type)}"
-                ) from None
-
         self._is_float = codec.is_float
-        self._keep = [parse("--keep", text) for text in rule.keep]
+        self._keep = [_parse(codec, "--keep", text) for text in rule.keep]
         ends = {"--below": rule.below, "--above": rule.above}
         by_rank = {flag: text for flag, text in ends.items() if text and text.endswith("%")}
         low, high = (
-            None if text is None or flag in by_rank else parse(flag, text)
+            None if text is None or flag in by_rank else _parse(codec, flag, text)
             for flag, text in ends.items()
         )
-        # In the solver's unit, where a decimal can have fewer places than it is stored with.
-        unit = Fraction(codec.units) / Fraction(10) ** getattr(codec.type, "scale", 0)
+        unit = _unit(codec)
         self.kept_floats = [_float(value * unit) for value in self._keep]
         below, above = (Fraction(by_rank.get(flag, "0%")[:-1]) / 100 for flag in ends)
         # Where a tail is by rank, all the values are sorted, and both tails are found afterwards.
@@ -84,6 +74,26 @@ class Selection:
 
     def _widen(self, exact: NDArray[Any]) -> NDArray[Any]:
         return exact.astype(np.float64, copy=False) if self._is_float else exact
+
+
+def value_in(codec: Codec, flag: str, text: str) -> float:
+    """A setting's value in the solver's unit."""
+    return _float(_parse(codec, flag, text) * _unit(codec))
+
+
+def _parse(codec: Codec, flag: str, text: str) -> Fraction | float:
+    try:
+        return _stored_number(text, codec.type)
+    except (ValueError, ZeroDivisionError, zoneinfo.ZoneInfoNotFoundError):
+        raise InputError(
+            f"{flag} {text!r} is not a value of column {codec.name!r}, whose type is "
+            f"{codec.type}. {_example(codec.type)}"
+        ) from None
+
+
+def _unit(codec: Codec) -> Fraction:
+    """From a stored number to the solver's, where a decimal can have fewer places."""
+    return Fraction(codec.units) / Fraction(10) ** int(getattr(codec.type, "scale", 0))
 
 
 def _float(number: Fraction | float) -> float:

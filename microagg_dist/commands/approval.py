@@ -52,7 +52,9 @@ class Approval:
         settings = self._settings
         summary = judged(settings, summary)
         if settings.verify and not summary.broken_limits:
-            summary = msgspec.structs.replace(summary, checks=_verify(job, files, summary))
+            summary = msgspec.structs.replace(
+                summary, checks=_verify(job, files, summary, settings)
+            )
         if self._audit_file and not summary.broken_limits:
             hashes = hash_files(job.runner, files.store, files.sizes)
             self._audit = audit_record(settings, files.listing, summary, hashes)
@@ -82,11 +84,11 @@ def _audit_file(settings: Settings) -> Store | None:
     return open_side_file(settings.audit, "The audit record", "--audit", settings)
 
 
-def _verify(job: Job, files: Candidate, summary: Summary) -> list[str]:
+def _verify(job: Job, files: Candidate, summary: Summary, settings: Settings) -> list[str]:
     from microagg_dist.verification import verify_staged
 
     try:
-        verification = verify_staged(job, files.store, files.original)
+        verification = verify_staged(job, files.store, files.original, settings.secret)
     except VerificationError as error:
         error.consequence = "The release failed --verify, so it was not published."
         if summary.up_to_date:

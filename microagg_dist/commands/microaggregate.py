@@ -19,7 +19,12 @@ from microagg_dist.settings.declarations import RULE_KEYS, Settings
 from microagg_dist.settings.parser import column_settings, parse_settings, refuse_unknown
 
 # The settings of `run` that decide the released values, and so are those of `microaggregate`.
-STATISTICAL = ("columns", *(key for key in RULE_KEYS if key != "block"), "joint", "totals")
+STATISTICAL = (
+    "columns",
+    *(key for key in RULE_KEYS if key != "block"),
+    *("joint", "totals", "secret_file", "series"),
+)
+_KEYS = ("by", "unit", "noise_key")  # each may name columns, or be given as columns
 
 
 class Values(NamedTuple):
@@ -44,6 +49,7 @@ def microaggregate(
     weights: Any = None,
     by: Any = None,
     unit: Any = None,
+    noise_key: Any = None,
     **settings: Any,
 ) -> Any:
     """The released values, in the input's order, with the bits that `run` would write.
@@ -56,12 +62,14 @@ def microaggregate(
     `columns` is as for `run`, and the other columns come back untouched. Without it, every column
     is protected that no other setting names. `weights` has a number per row, and `by` a stratum
     key per row, or is a table or list of such columns. `unit` is given like `by`: rows with the
-    same key are one record, such as a household. Each can also name columns of `values`.
+    same key are one record, such as a household. So is `noise_key`, which identifies a record for
+    `noise`. Each can also name columns of `values`.
 
     Raises InputError (a ValueError) for 1 to k-1 values in a stratum, an infinity or a bad setting.
     """
     refuse_unknown(settings, STATISTICAL)
-    table = values_of(values, settings | {"k": k, "weights": weights, "by": by, "unit": unit})
+    given = {"k": k, "weights": weights, "by": by, "unit": unit, "noise_key": noise_key}
+    table = values_of(values, settings | given)
     released: dict[str, Any] = {}
     for grouping in table.groupings:
         released.update(zip(grouping.names, released_columns(table.batch, grouping), strict=True))
@@ -84,14 +92,14 @@ def optimal_groups(values: Any, k: int = 3) -> NDArray[np.int64]:
 
 
 def values_of(values: Any, given: Mapping[str, Any]) -> Values:
-    """`given` has the settings of `run`, and `weights`. That, `by` and `unit` may be columns."""
+    """`given` has the settings of `run`, and `weights`. That and the `_KEYS` may be columns."""
     given = {key: value for key, value in given.items() if value is not None}
     table = frames.Table(values)
     if "weight" in given and "weights" in given:
         raise InputError("Give weight or weights, not both.")
     if "weights" in given:
         given["weight"] = given.pop("weights")
-    frames.check_same_index(values, *(given.get(role) for role in ("weight", "by", "unit")))
+    frames.check_same_index(values, *(given.get(role) for role in ("weight", *_KEYS)))
     if not table.has_names and (named := sorted(given.keys() & {"columns", "totals"})):
         raise InputError(f"{named[0]} needs a table with names: a DataFrame or an Arrow table.")
     others: dict[str, pa.Array] = {}
@@ -104,19 +112,19 @@ def values_of(values: Any, given: Mapping[str, Any]) -> Values:
         others[label] = frames.column_of(key, label.partition("[")[0])
         return label
 
-    for role in given.keys() & {"by", "unit"}:
+    for role in given.keys() & _KEYS:
         keys = _keys(table, given[role], role, "columns" in given)
         given[role] = [name_of(key, f"{role}[{index}]") for index, key in enumerate(keys)]
     if "weight" in given:
         given["weight"] = name_of(given["weight"], "weights")
     if any(len(column) != table.rows for column in others.values()):
-        raise InputError("values, weights, by and unit must have the same length.")
+        raise InputError("values, weights, by, unit and noise_key must have the same length.")
 
     names = table.names
     if "columns" in given:
         given["columns"] = column_settings(_with_text_names(given["columns"]))
     else:
-        taken = {*given.get("by", ()), *given.get("unit", ()), given.get("weight")}
+        taken = {name for role in _KEYS for name in given.get(role, ())} | {given.get("weight")}
         taken.update(given["totals"] if isinstance(given.get("totals"), Mapping) else ())
         counts = Counter(names)
         names = [  # pandas allows a name twice, or none
@@ -144,7 +152,7 @@ def values_of(values: Any, given: Mapping[str, Any]) -> Values:
         text = f"The index {name!r} is named like a protected column, and comes back unchanged."
         warnings.warn(f"{text} Drop it with reset_index(drop=True).", stacklevel=4)
     batch = pa.RecordBatch.from_pydict(arrays)
-    groupings = groupings_of(settings.rules, settings.joint, batch.schema)
+    groupings = groupings_of(settings.rules, settings.joint, batch.schema, (), settings.secret)
     released_types(batch.schema, groupings, settings.totals)  # refuses a bad total before the work
     return Values(batch, settings, groupings, places)
 

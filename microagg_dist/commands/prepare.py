@@ -38,7 +38,7 @@ def prepare(job: Job, listing: Listing, settings: Settings, compared: Compared =
     schema = source.reader.schema
     for name in settings.partition_by:
         check_partition_key(name, schema.field(name).type)
-    groupings = groupings_of(rules, settings.joint, schema, compared)
+    groupings = groupings_of(rules, settings.joint, schema, compared, settings.secret)
     released_types(schema, groupings, settings.totals)  # refuses a bad total before the work
     needs = memory_estimate(source, groupings, machine)
     plan = job.plan(needs)

@@ -267,6 +267,7 @@ def summarise(
         **warning_fields(notices),
         columns=columns,
         joint_information_loss=joint_loss(solutions) if settings.joint and solved else None,
+        series=settings.own_series,
         plan=prepared.plan,
         detected=prepared.detected,
     )
@@ -276,6 +277,7 @@ def up_to_date(settings: Settings, record: ReleaseRecord, notices: list[Notice])
     return Summary(
         rows=record.rows,
         up_to_date=True,
+        series=record.series,
         dry_run=settings.dry_run,
         **warning_fields([*notices, *setting_warnings(settings)]),
         columns={rule.name: ColumnSummary() for rule in settings.rules},

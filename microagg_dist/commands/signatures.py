@@ -37,6 +37,9 @@ class ColumnSettings(TypedDict, total=False):
     p_percent: float | str | None
     unit: str | Iterable[str] | None
     digits: int | None
+    border: Value | Iterable[Value] | None
+    noise: str | None
+    noise_key: str | Iterable[str] | None
     block: str | None
     limits: Mapping[str, str | float] | None
 
@@ -64,11 +67,16 @@ def run(
     min_spread: Value | None = None,
     p_percent: float | str | None = None,
     unit: str | Iterable[str] | None = None,
+    border: Value | Iterable[Value] | None = None,
     joint: Literal["zsum", "pca", "path"] | None = None,
     statistic: Literal["mean", "median", "midrange", "max", "min"] | None = None,
     decimals: int | None = None,
     keep_type: bool | None = None,
     digits: int | None = None,
+    noise: str | None = None,
+    noise_key: str | Iterable[str] | None = None,
+    secret_file: Path | None = None,
+    series: str | None = None,
     partition_by: str | Iterable[str] | None = None,
     compression: Literal["snappy", "zstd", "gzip", "lz4", "none"] | None = None,
     keep_metadata: bool | None = None,
@@ -161,6 +169,7 @@ def run(
             larger.
         p_percent: A group's total, less its two largest values, is at least P% of the largest.
         unit: Rows that agree in this column are one record, such as a household.
+        border: No group holds both a value below X and one at or above it.
         joint: Form one grouping for all the protected columns.
 
     Released values:
@@ -168,6 +177,14 @@ def run(
         decimals: Round released values to N decimals, half to even.
         keep_type: Give released values the input's type.
         digits: Round released values to N significant digits, half to even.
+
+    Repeated releases:
+        noise: First multiply each value by its record's permanent, secret factor, within 1 ± X%.
+        noise_key: A column that identifies a record from release to release. Default: the key of
+            --unit.
+        secret_file: The local file that holds the secret of --noise. Default: the variable
+            MICROAGG_SECRET.
+        series: Refuse to run unless the secret and the noise give this series.
 
     The release:
         partition_by: Write a folder for each value of this column, as Hive does.
@@ -263,11 +280,16 @@ def sweep(
     min_spread: Value | Iterable[Value] | None = None,
     p_percent: float | str | None = None,
     unit: str | Iterable[str] | None = None,
+    border: Value | Iterable[Value] | None = None,
     joint: Literal["zsum", "pca", "path"] | None = None,
     statistic: Literal["mean", "median", "midrange", "max", "min"] | None = None,
     decimals: int | None = None,
     keep_type: bool | None = None,
     digits: int | None = None,
+    noise: str | None = None,
+    noise_key: str | Iterable[str] | None = None,
+    secret_file: Path | None = None,
+    series: str | None = None,
     sheet: str | None = None,
     format: Literal["parquet", "csv", "stata", "spss", "sas", "excel", "delta"] | None = None,
     separator: str | None = None,
@@ -343,6 +365,7 @@ def sweep(
             larger.
         p_percent: A group's total, less its two largest values, is at least P% of the largest.
         unit: Rows that agree in this column are one record, such as a household.
+        border: No group holds both a value below X and one at or above it.
         joint: Form one grouping for all the protected columns.
 
     Released values:
@@ -350,6 +373,14 @@ def sweep(
         decimals: Round released values to N decimals, half to even.
         keep_type: Give released values the input's type.
         digits: Round released values to N significant digits, half to even.
+
+    Repeated releases:
+        noise: First multiply each value by its record's permanent, secret factor, within 1 ± X%.
+        noise_key: A column that identifies a record from release to release. Default: the key of
+            --unit.
+        secret_file: The local file that holds the secret of --noise. Default: the variable
+            MICROAGG_SECRET.
+        series: Refuse to run unless the secret and the noise give this series.
 
     Reading the input (detected unless given):
         sheet: Excel: the sheet's name.
@@ -411,6 +442,7 @@ def verify(
     output: Path | None = None,
     original: Input | None = None,
     *,
+    secret_file: Path | None = None,
     audit: Path | None = None,
     config: Path | None = None,
     var: Mapping[str, object] | None = None,
@@ -431,9 +463,14 @@ def verify(
     """Check the release at `output` by itself, and against its `original` if that is given.
 
     With `config`, both default to those of the job file, and the release must have its settings.
+    A release with noise is checked in full only with its secret, which is given as for `run`.
 
     Raises VerificationError, which lists the violations, if the release breaks a promise;
     InputError if there is nothing to check or the settings are wrong; RunError if the check fails.
+
+    Repeated releases:
+        secret_file: The local file that holds the secret of --noise. Default: the variable
+            MICROAGG_SECRET.
 
     Limits and checks before publishing:
         audit: The JSON record of the release, which run writes and verify checks it against.
@@ -527,6 +564,7 @@ def microaggregate(
     weights: Any = None,
     by: Any = None,
     unit: Any = None,
+    noise_key: Any = None,
     columns: Columns | None = None,
     keep: Value | Iterable[Value] | None = None,
     above: Value | None = None,
@@ -537,11 +575,15 @@ def microaggregate(
     method: Literal["optimal", "fixed", "single"] | None = None,
     min_spread: Value | None = None,
     p_percent: float | str | None = None,
+    border: Value | Iterable[Value] | None = None,
     joint: Literal["zsum", "pca", "path"] | None = None,
     statistic: Literal["mean", "median", "midrange", "max", "min"] | None = None,
     decimals: int | None = None,
     keep_type: bool | None = None,
     digits: int | None = None,
+    noise: str | None = None,
+    secret_file: Path | None = None,
+    series: str | None = None,
     **unknown: Never,
 ) -> Any:
     """The released values, in the input's order, with the bits that `run` would write.
@@ -554,7 +596,8 @@ def microaggregate(
     `columns` is as for `run`, and the other columns come back untouched. Without it, every column
     is protected that no other setting names. `weights` has a number per row, and `by` a stratum
     key per row, or is a table or list of such columns. `unit` is given like `by`: rows with the
-    same key are one record, such as a household. Each can also name columns of `values`.
+    same key are one record, such as a household. So is `noise_key`, which identifies a record for
+    `noise`. Each can also name columns of `values`.
 
     Raises InputError (a ValueError) for 1 to k-1 values in a stratum, an infinity or a bad setting.
 
@@ -574,6 +617,7 @@ def microaggregate(
         min_spread: Each group's greatest and least value differ by at least X, or by X% of the
             larger.
         p_percent: A group's total, less its two largest values, is at least P% of the largest.
+        border: No group holds both a value below X and one at or above it.
         joint: Form one grouping for all the protected columns.
 
     Released values:
@@ -581,6 +625,12 @@ def microaggregate(
         decimals: Round released values to N decimals, half to even.
         keep_type: Give released values the input's type.
         digits: Round released values to N significant digits, half to even.
+
+    Repeated releases:
+        noise: First multiply each value by its record's permanent, secret factor, within 1 ± X%.
+        secret_file: The local file that holds the secret of --noise. Default: the variable
+            MICROAGG_SECRET.
+        series: Refuse to run unless the secret and the noise give this series.
     """
     arguments = _arguments(locals())
     from microagg_dist.commands import microaggregate as command

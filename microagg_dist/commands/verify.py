@@ -1,5 +1,6 @@
 """`microagg verify`: the independent check of a release."""
 
+import functools
 from typing import Any
 
 import msgspec
@@ -11,6 +12,7 @@ from microagg_dist.results import Verification
 from microagg_dist.settings import spellings
 from microagg_dist.settings.declarations import Resources
 from microagg_dist.settings.parser import parse_resources, parse_settings
+from microagg_dist.settings.secret import read_secret
 from microagg_dist.storage import open_store
 from microagg_dist.verification import verify_release
 from microagg_dist.verification.papers import Papers
@@ -22,6 +24,7 @@ def verify(
     """Check the release at `output` by itself, and against its `original` if that is given.
 
     With `config`, both default to those of the job file, and the release must have its settings.
+    A release with noise is checked in full only with its secret, which is given as for `run`.
 
     Raises VerificationError, which lists the violations, if the release breaks a promise;
     InputError if there is nothing to check or the settings are wrong; RunError if the check fails.
@@ -36,13 +39,16 @@ def perform(call: Call, progress: Progress | None) -> Verification:
     if not isinstance(output, str):
         raise InputError("Name the release by a path or a URL.", cause=Cause.BAD_SETTINGS)
     resources = parse_resources({key: given.get(key) for key in Resources.__struct_fields__})
-    job = parse_settings(given | {"input": "original"}) if given.get("columns") else None
+    job = None
+    if given.get("columns"):
+        job = parse_settings(given | {"input": "original"}, reads_secret=False)
     audited = None
     if "audit" in given:
         file = open_store(str(spellings.plain(given["audit"])), resources.storage_options)
         audited = audited_files(file)
     original = opened_input(given.get("input"))
-    found = verify_release(output, original, resources, progress, Papers(job, audited))
+    secret = functools.partial(read_secret, spellings.plain(given.get("secret_file")))
+    found = verify_release(output, original, resources, progress, Papers(job, audited), secret)
     if job and (job.limited_measures or job.strict):
         note = "The job's limits and warnings were not judged. microagg run does that again."
         return msgspec.structs.replace(found, notes=[*found.notes, note])

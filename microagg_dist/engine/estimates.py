@@ -68,7 +68,8 @@ def _row_bytes(grouping: Grouping) -> int:
 
 
 def _has_grid(grouping: Grouping) -> bool:
-    return any(rule.min_spread or rule.method == "single" for rule in grouping.choices)
+    rules = [rule for choice in grouping.choices for rule in grouping.rules_under(choice)]
+    return any(rule.min_spread or rule.method == "single" for rule in rules)
 
 
 def _cell_bytes(grouping: Grouping) -> int:
@@ -81,13 +82,14 @@ def _cell_bytes(grouping: Grouping) -> int:
 def _task_bytes(grouping: Grouping, k: int, row_bytes: int, rows: int) -> int:
     columns = len(grouping.rules)
     window = k * (24 * (columns + 8) + 4 * row_bytes)
+    under_rules = 0
     if _cell_bytes(grouping):  # the cells within reach, and one block's sums
         held = 8 * (CELL_WORDS if _has_grid(grouping) else grouping.row_words) + 44
-        return window + min(MOST_CELLS + 4 * k + STEP_CELLS, rows) * (2 * held + 40)
+        under_rules = min(MOST_CELLS + 4 * k + STEP_CELLS, rows) * (2 * held + 40)
     if grouping.joint != "path":
-        return window
+        return window + under_rules
     cells = local_search.cell_bytes(k, columns) + 2 * local_search.cell_rows(k, columns) * row_bytes
-    return window + max(cells, 32 * columns * local_search.SAMPLE_ROWS)
+    return window + max(under_rules, cells, 32 * columns * local_search.SAMPLE_ROWS)
 
 
 def scratch_bytes(rows: int, groupings: Sequence[Grouping], plan: Plan, report: bool) -> int:
@@ -117,6 +119,9 @@ def scratch_bytes(rows: int, groupings: Sequence[Grouping], plan: Plan, report: 
 
 def _path_bytes(grouping: Grouping) -> float:
     """Per row. The cells of a spread are not counted: a large stratum has few."""
+    if grouping.regroups(grouping.choices[0]):  # each row's values, and the joint groups' means
+        columns = len(grouping.rules)
+        return 4 + 8 * columns + (24 + 48 * columns) / grouping.rule.k
     if grouping.rule.p_percent and not grouping.rule.min_spread:
         return 4 + 8 / max(grouping.rule.k, 3)
     return backpointer_type(grouping.rule.k).itemsize

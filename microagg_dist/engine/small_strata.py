@@ -25,6 +25,18 @@ def refuse_broken_rules(grouping: Grouping, rule: Rule, counts: Sequence[int]) -
     _refuse(grouping, counts[BY_P_PERCENT], dominant, "lower the percentage")
 
 
+def refuse_narrow_means(rule: Rule, count: int) -> None:
+    """The same, for the strata in which one column's joint means do not span its spread."""
+    if not count or rule.small_strata == "suppress":
+        return
+    where = f" in {count:,} of the strata by {', '.join(map(repr, rule.by))}" if rule.by else ""
+    ways_out = "Merge strata, lower" if rule.by else "Lower"
+    raise InputError(
+        f"Column {rule.name!r}: the means of the joint groups{where} are too close together for "
+        f"--min-spread {rule.min_spread}. {ways_out} the spread or k, {_SUPPRESS}"
+    )
+
+
 def _refuse(grouping: Grouping, count: int, fault: str, way_out: str) -> None:
     if not count or grouping.rule.small_strata == "suppress":
         return
@@ -35,8 +47,10 @@ def _refuse(grouping: Grouping, count: int, fault: str, way_out: str) -> None:
             f"{grouping.label} has {fault}{what}{where}. {way_out.capitalize()}, {_SUPPRESS}"
         )
     keys = [*map(repr, grouping.rule.by), *["tail"] * grouping.rule.has_tail]
+    keys += ["side of --border"] * bool(grouping.borders)
     keys += [f"pattern of missing{' and kept' * bool(grouping.kept)} values"] * bool(grouping.joint)
+    fewer = "Merge strata, move a border" if grouping.borders else "Merge strata"
     raise InputError(
         f"{grouping.label}: {count:,} {'stratum has' if count == 1 else 'strata have'} {fault} "
-        f"(strata by {', '.join(keys)}). Merge strata, {way_out}, {_SUPPRESS}"
+        f"(strata by {', '.join(keys)}). {fewer}, {way_out}, {_SUPPRESS}"
     )

@@ -1,5 +1,6 @@
 """The one order of the stages that turn an input into groups, for files and for arrays alike."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from microagg_dist.engine.released import ReleasedPart, Shuffled
 from microagg_dist.engine.small_strata import refuse_broken_rules, refuse_small_strata
 from microagg_dist.engine.sorted_column import SortedColumn
 from microagg_dist.engine.stages.local_search import local_search
+from microagg_dist.engine.stages.regroup import Regrouped, regroup
 from microagg_dist.engine.stages.scan import Scanned
 from microagg_dist.engine.stages.scan_and_split import scan_and_split
 from microagg_dist.engine.stages.select import spread_values, tails_by_rank, without_zero_weights
@@ -151,7 +153,7 @@ def find_groups(
         refuse_small_strata(grouping, column.strata.small, k)
     if len(column.rows) < k:
         pass  # there is no group to choose
-    elif rule.group_rules or rule.method == "single":
+    elif not grouping.joint and (rule.group_rules or rule.method == "single"):
         rules, grid = grouping.allowed_groups(rule)
         path, failed = shortest_path_with_rules(
             runner, key, grouping.label, column, rules, grid, cost
@@ -167,7 +169,17 @@ def find_groups(
             )
             path = trace(runner, key, backpointers, k)
     scalings = scalings_of(total.extent, cost.weight_scale)
-    return GroupedColumn(key, grouping, column, rule, path, scalings), reswept
+    grouped = GroupedColumn(key, grouping, column, rule, path, scalings)
+    if grouping.regroups(rule) and len(column.rows) >= k:
+        grouped = regroup(runner, plan, grouped, functools.partial(_solve_means, runner, plan))
+    return grouped, reswept
+
+
+def _solve_means(
+    runner: Runner, plan: Plan, partitions: Sequence[Partition], groupings: Sequence[Grouping]
+) -> list[Regrouped]:
+    solved = solve(runner, plan, partitions, groupings, keep_groups=False)
+    return [Regrouped(one.released, one.solutions[0].loss.small_strata) for one in solved]
 
 
 def _released(
@@ -209,7 +221,7 @@ def _released(
 def baseline(job: PlannedJob, solution: Solution) -> Loss:
     """What groups of fixed size lose along the same order."""
     grouped = solution.grouped
-    if grouped.path is None:
+    if grouped.path is None and grouped.regrouped is None:
         return solution.loss
-    fixed = replace(grouped, key=f"{grouped.key}-fixed", path=None)
+    fixed = replace(grouped, key=f"{grouped.key}-fixed", path=None, regrouped=None)
     return aggregate(job.runner, fixed, keep_values=False)

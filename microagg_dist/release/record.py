@@ -20,6 +20,7 @@ SUCCESS = "_SUCCESS"
 # Any other setting counts as content: a release wrongly taken for up to date is the worse fault.
 _NOT_CONTENT = (
     *("input", "output", "format", "resources", "overwrite", "rebuild", "dry_run", "report"),
+    *("secret_file", "secret", "series"),  # the digest has the series that they come to
     *("limits", "column_limits", "strict", "allow", "verify", "audit"),
 )
 
@@ -40,6 +41,7 @@ class ReleaseRecord(Struct, frozen=True, kw_only=True, omit_defaults=True):
     totals: tuple[tuple[str, str], ...] = ()  # each with its sum, after those that it uses
     sheet: str | None = None
     pass_through: tuple[str, ...] | None = None  # if the job lists its unprotected columns
+    series: str | None = None  # with noise. It tests a guess at the secret, and nothing less
     keeps_compression: bool = False  # copied columns are compressed as they were in the input
 
 
@@ -80,6 +82,8 @@ def content_digest(salt: str, settings: Settings, inputs: Sequence[Entry]) -> st
         # A file that shows no version is never taken for unchanged.
         "inputs": [(ascii(e.name), e.size, e.version or uuid.uuid4().hex) for e in inputs],
     }
+    if series := settings.own_series:
+        content["series"] = series
     text = msgspec.json.encode(content, order="sorted")
     return hmac.new(salt.encode(), text, hashlib.sha256).hexdigest()
 

@@ -283,6 +283,7 @@ def target_of(
         totals=tuple(settings.totals.items()),
         sheet=settings.sheet,
         pass_through=settings.listed_columns,
+        series=settings.own_series,
         keeps_compression=settings.compression is None,
     )
     schema, notices = release_schema(job, settings, record)

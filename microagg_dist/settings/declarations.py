@@ -14,6 +14,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from microagg_dist.settings import spellings
+from microagg_dist.settings.secret import Secret
 from microagg_dist.settings.spellings import PATH, SIZE, STORAGE_OPTIONS, TEXTS, VALUES, Spelling
 
 MAX_K = 1_000_000
@@ -31,6 +32,7 @@ HEADINGS = {
     (PROTECT := "What to protect"): ("run", "sweep"),
     (GROUPS := "Groups"): ("run", "sweep"),
     (RELEASED := "Released values"): ("run", "sweep"),
+    (SCHEDULE := "Repeated releases"): ("run", "sweep"),
     (RELEASE := "The release"): ("run",),
     (APPROVAL := "Limits and checks before publishing"): ("run",),
     (JOB_FILE := "Job file"): ("run", "verify"),
@@ -154,6 +156,29 @@ class Rule(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         Annotated[int, Meta(ge=1, le=15)] | None,
         Option(RELEASED, "Round released values to N significant digits, half to even.", "N"),
     ] = None
+    border: Annotated[
+        tuple[str, ...],
+        Option(GROUPS, "No group holds both a value below X and one at or above it.", "X", VALUES),
+    ] = ()
+    noise: Annotated[
+        str | None,
+        Option(
+            SCHEDULE,
+            "First multiply each value by its record's permanent, secret factor, within 1 ± X%.",
+            "X%",
+            spellings.NOISE,
+        ),
+    ] = None
+    noise_key: Annotated[
+        tuple[Name, ...],
+        Option(
+            SCHEDULE,
+            "A column that identifies a record from release to release.",
+            "NAME",
+            TEXTS,
+            default="the key of --unit",
+        ),
+    ] = ()
     block: Annotated[
         Name | None,
         Option(
@@ -396,6 +421,22 @@ class Settings(Struct, frozen=True, kw_only=True):
         bool,
         Option(RELEASE, "Carry over the field metadata of the columns that are not protected."),
     ] = False
+    secret_file: Annotated[
+        Name | None,
+        Option(
+            SCHEDULE,
+            "The local file that holds the secret of --noise.",
+            "FILE",
+            PATH,
+            commands=(*HEADINGS[SCHEDULE], "verify"),
+            default="the variable MICROAGG_SECRET",
+        ),
+    ] = None
+    series: Annotated[
+        Name | None,
+        Option(SCHEDULE, "Refuse to run unless the secret and the noise give this series.", "ID"),
+    ] = None
+    secret: Secret | None = None  # as it was read, if any column has noise
     sheet: Annotated[Name | None, Option(READING, "Excel: the sheet's name.", "NAME")] = None
     format: Annotated[Format | None, Option(READING, "The input's format.")] = None
     csv: CsvOptions = CsvOptions()
@@ -482,6 +523,11 @@ class Settings(Struct, frozen=True, kw_only=True):
         return bool(has_conditions or self.report or self.audit)
 
     @property
+    def own_series(self) -> str | None:
+        """The series that this job's release belongs to. None without noise."""
+        return series_of(self.rules, self.secret) if self.secret else None
+
+    @property
     def components(self) -> tuple[str, ...]:
         terms = [term for formula in self.totals.values() for term in spellings.terms_of(formula)]
         return tuple(dict.fromkeys(term.column for term in terms))
@@ -490,6 +536,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     def named_columns(self) -> tuple[str, ...]:
         """The columns that must occur exactly once in every file that has rows."""
         keys = [name for rule in self.rules for name in (*rule.by, *rule.unit, rule.weight) if name]
+        keys += [name for rule in self.rules for name in rule.noise_key]
         return tuple(dict.fromkeys((*self.protected, *keys, *self.components, *self.partition_by)))
 
 
@@ -562,6 +609,11 @@ def settings_of(command: str) -> list[Setting]:
     """Those that the command takes, in the order of their headings."""
     taken = [setting for setting in SETTINGS.values() if command in setting.commands]
     return sorted(taken, key=lambda setting: list(HEADINGS).index(setting.option.heading))
+
+
+def series_of(rules: Sequence[Rule], secret: Secret) -> str | None:
+    noisy = [(rule.name, rule.noise, rule.noise_key) for rule in rules if rule.noise]
+    return secret.series(noisy) if noisy else None
 
 
 def blocks_of(rules: Sequence[Rule], joint: Joint | None) -> list[tuple[Rule, ...]]:

@@ -21,9 +21,10 @@ from microagg_dist.settings.declarations import (
     Settings,
     blocks_of,
 )
+from microagg_dist.settings.secret import require_secret
 
 _Record = TypeVar("_Record", bound=Struct)
-_NESTED = ("rules", "csv", "resources", "column_limits")
+_NESTED = ("rules", "csv", "resources", "column_limits", "secret")
 _TOP_KEYS = tuple(key for key in Settings.__struct_fields__ if key not in _NESTED)
 _ALL_KEYS = (
     "columns",
@@ -35,8 +36,11 @@ _ALL_KEYS = (
 
 
 @checking_settings()
-def parse_settings(given: Mapping[str, Any]) -> Settings:
-    """Validate settings given under their long names. A None counts as not given."""
+def parse_settings(given: Mapping[str, Any], reads_secret: bool = True) -> Settings:
+    """Validate settings given under their long names. A None counts as not given.
+
+    Without `reads_secret`, they can be compared with a release, but cannot make one with noise.
+    """
     refuse_unknown(given, _ALL_KEYS)
     flat = _normalise(given)
     if "input" not in flat:
@@ -66,7 +70,9 @@ def parse_settings(given: Mapping[str, Any]) -> Settings:
     for block in blocks_of(settings.rules, settings.joint):
         if settings.joint and (block[0].block or len(block) == len(settings.rules)):
             check_joint(block)
-    return settings
+    settings = _with_noise_keys_in_use(settings)
+    has_noise = any(rule.noise for rule in settings.rules)
+    return _with_secret(settings) if has_noise and reads_secret else settings
 
 
 @checking_settings()
@@ -96,7 +102,52 @@ def parse_rule(given: Mapping[str, Any]) -> Rule:
             raise InputError(f"{flag} works with --statistic mean only. Leave one out.")
         if rule.method == "fixed":
             raise InputError(f"{flag} cannot be met by groups of a fixed size. Leave out --method.")
-    return rule
+    if rule.border and any(str(end).endswith("%") for end in (rule.above, rule.below)):
+        raise InputError(
+            "--border cannot be combined with a tail by rank, as each side would have a tail of "
+            "its own. Give the tail's threshold as a value."
+        )
+    return _with_noise_key(rule) if rule.noise else rule
+
+
+def _with_noise_key(rule: Rule) -> Rule:
+    if rule.has_tail:
+        raise InputError(
+            "--noise cannot be combined with --above or --below: a value that is once released "
+            "exactly gives its factor away. Leave out the tail, so that all values are protected."
+        )
+    key = rule.noise_key or rule.unit
+    if not key:
+        raise InputError(
+            "--noise needs the column that identifies a record from release to release. Name it "
+            "with --noise-key; it may be dropped."
+        )
+    return msgspec.structs.replace(rule, noise_key=tuple(sorted(key)))
+
+
+def _with_noise_keys_in_use(settings: Settings) -> Settings:
+    """A key that all the columns share is only for those with noise."""
+    if not any(rule.noise for rule in settings.rules):
+        given = {
+            "--series": settings.series,
+            "--secret-file": settings.secret_file,
+            "--noise-key": any(rule.noise_key for rule in settings.rules),
+        }
+        for flag in filter(given.get, given):
+            raise InputError(f"{flag} is given, but no column has noise. Add --noise, such as 5%.")
+    rules = [r if r.noise else msgspec.structs.replace(r, noise_key=()) for r in settings.rules]
+    return msgspec.structs.replace(settings, rules=tuple(rules))
+
+
+def _with_secret(settings: Settings) -> Settings:
+    settings = msgspec.structs.replace(settings, secret=require_secret(settings.secret_file))
+    if settings.series not in (None, settings.own_series):
+        raise InputError(
+            f"This job's series is {settings.own_series}, not the one of --series. The secret, or "
+            "a noisy column's name, noise or key, has changed. Restore it: a second series gives "
+            "each record a second factor, and two factors narrow its value down."
+        )
+    return settings
 
 
 def column_settings(columns: Any) -> dict[str, dict[str, Any]]:
@@ -157,7 +208,8 @@ def check_joint(rules: tuple[Rule, ...]) -> None:
             )
         if rule.statistic != "mean":
             raise InputError("--joint works with --statistic mean only.")
-        for flag in rule.group_rules:
+        if rule.p_percent or rule.border:
+            flag = "--border" if rule.border else f"--p-percent {rule.p_percent}"
             raise InputError(
                 f"{flag} is a rule on one column's sorted values, so it cannot be combined with "
                 "--joint. Leave one out."
@@ -174,6 +226,7 @@ def _check_roles(settings: Settings) -> None:
         "--pass-through": settings.pass_through or (),
         "--by": [name for rule in settings.rules for name in rule.by],
         "--unit": [name for rule in settings.rules for name in rule.unit],
+        "--noise-key": [name for rule in settings.rules for name in rule.noise_key],
         "--weight": [rule.weight for rule in settings.rules],
     }
     for flag, names in roles.items():

@@ -110,6 +110,15 @@ def _percent_text(flag: str, value: Any) -> str:
     raise InputError(f"{flag} takes a percentage above 0 and up to 100, such as 2.5%.")
 
 
+def _noise_text(flag: str, value: Any) -> str:
+    """The sign is needed, as 0.05 could be meant as a share. The factors depend on this text."""
+    with suppress(InputError):
+        text = _amount_text(flag, value)
+        if text.endswith("%") and Decimal(text[:-1]) < 100:
+            return text
+    raise InputError(f"{flag} takes a percentage above 0 and below 100 with its sign, such as 5%.")
+
+
 def _value_texts(flag: str, value: Any) -> list[str]:
     return sorted({_value_text(flag, item) for item in listed(value)})
 
@@ -190,6 +199,7 @@ LINES = Spelling("int | str | Iterable[int | str]", _lines)
 VALUE = Spelling("Value", _value_text)
 AMOUNT = Spelling("Value", _amount_text)
 PERCENT = Spelling("float | str", _percent_text)
+NOISE = Spelling("str", _noise_text)
 VALUES = Spelling("Value | Iterable[Value]", _value_texts)
 STORAGE_OPTIONS = Spelling("dict[str, Any]")  # on the command line, the values may be JSON
 TEXT_PAIRS = Spelling("Mapping[str, object]")

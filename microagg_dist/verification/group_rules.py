@@ -53,7 +53,8 @@ class GroupRule:
 
 def measure(rules: Sequence[GroupRule], rows: Rows) -> Counts:
     weights = {} if rows.weights is None else {"sum_weight": rows.weights}
-    return weights | {name: array for rule in rules for name, array in rule.measure(rows).items()}
+    figures = {name: array for rule in rules for name, array in rule.measure(rows).items()}
+    return weights | {"sum_rows": rows.records} | figures
 
 
 class Requirement(GroupRule):
@@ -71,11 +72,25 @@ class Requirement(GroupRule):
         return {}
 
 
-def requirements_of(rules: Sequence[Rule], codec: Codec, has_zeros: bool) -> list[Requirement]:
-    rule = rules[0]
-    required: list[Requirement] = [LeastSize(rules, bool(rule.unit), has_zeros)]
-    required += [LeastSpread(rule, rule.min_spread, codec)] if rule.min_spread else []
-    return required + ([PPercent(rule, rule.p_percent)] if rule.p_percent else [])
+def requirements_of(rule: Rule, codec: Codec) -> list[Requirement]:
+    """Those on one column's values. A new rule on groups adds its check here."""
+    required: list[Requirement] = []
+    if rule.min_spread:
+        required.append(LeastSpread(rule, rule.min_spread, codec))
+    if rule.p_percent:
+        required.append(PPercent(rule, rule.p_percent))
+    return required
+
+
+class Undecidable(Requirement):
+    """Stands for a rule that these figures cannot judge, so it may be why a stratum is null."""
+
+    def measure(self, rows: Rows) -> Counts:
+        return {}
+
+    def verdicts(self, totals: Counts) -> tuple[Flags, Flags]:
+        neither = np.zeros(len(totals["sum_rows"]), bool)
+        return neither, neither
 
 
 class LeastSize(Requirement):
@@ -89,7 +104,7 @@ class LeastSize(Requirement):
         self.promise = f"occurs {amount}{' with a weight above zero' * by_weight}"
 
     def measure(self, rows: Rows) -> Counts:
-        return {"sum_rows": rows.records}
+        return {}  # every table counts its records
 
     def verdicts(self, totals: Counts) -> tuple[Flags, Flags]:
         return totals["sum_rows"] >= self._k, totals["sum_rows"] < self._k
@@ -174,7 +189,11 @@ class Suppression(GroupRule):
         return {}
 
     def checked(self) -> Iterator[str]:
-        yield f"exactly the small strata of {listed(self._names)} are suppressed"
+        names = listed(self._names)
+        if any(isinstance(rule, Undecidable) for rule in self._required):
+            yield f"the strata of {names} with fewer than k records are suppressed"
+        else:
+            yield f"exactly the small strata of {names} are suppressed"
 
 
 class OneValue(GroupRule):

@@ -6,11 +6,13 @@ import numpy as np
 import pyarrow as pa
 
 from microagg_dist.columns.arrays import Flags
+from microagg_dist.columns.borders import Borders
 from microagg_dist.columns.codec import Codec, Floats
 from microagg_dist.settings.declarations import Rule
 from microagg_dist.verification.count_by_key import Counts
 from microagg_dist.verification.group_rules import EPSILON, GroupRule, Rows, Sums
 from microagg_dist.verification.violations import (
+    FAR,
     WRONG_STATISTIC,
     WRONG_TOTAL,
     Violation,
@@ -29,8 +31,12 @@ class Statistic(GroupRule):
     """
 
     def __init__(self, rule: Rule, codec: Codec, tag: int, joint: bool) -> None:
-        self._name, self._weighted = rule.name, "weighted " if rule.weight else ""
-        self._kind, self._codec, self._tag = rule.statistic, codec, tag
+        self._name = rule.name
+        self._weighted = "weighted " if rule.weight else ""
+        self._kind = rule.statistic
+        self._tag = tag
+        self._round = (Borders(rule, codec) if rule.border else codec).round
+        self._noise = rule.noise
         self._scale = codec.units / Codec(rule.name, codec.released_type).units
         # A decimal is rounded to float64 on its way out, and again on its way back.
         self._slack = 4 * EPSILON if pa.types.is_decimal(codec.type) else 0.0
@@ -42,11 +48,13 @@ class Statistic(GroupRule):
         self._counted = ", over units" if rule.unit else ""
 
     def measure(self, rows: Rows) -> Counts:
-        originals, released = rows.originals[self._tag], rows.released[self._tag] * self._scale
+        originals = rows.originals[self._tag]
+        released = rows.released[self._tag] * self._scale
         if self._kind == "mean":
             measures = _for_mean(originals - released, rows)
         elif self._kind == "median":
-            rounded, slack = self._codec.round(originals), self._slack * np.abs(released)
+            rounded = self._round(originals)
+            slack = self._slack * np.abs(released)
             measures = _for_median("low", originals, rounded < released - slack, rows)
             measures |= _for_median("high", -originals, rounded > released + slack, rows)
         else:
@@ -69,8 +77,9 @@ class Statistic(GroupRule):
 
     def checked(self) -> Iterator[str]:
         statistic = f"{self._weighted}{self._kind}{self._counted}"
-        yield f"each released value of {self._name!r} is its group's {statistic}"
-        if self._keeps_total:
+        after_noise = f", after the noise of {self._noise}" if self._noise else ""
+        yield f"each released value of {self._name!r} is its group's {statistic}{after_noise}"
+        if self._keeps_total and not self._noise:
             yield f"the {self._weighted}total of {self._name!r} is the original's{self._counted}"
 
     def _wrong(self, totals: Counts, released: Floats) -> Flags:
@@ -78,8 +87,8 @@ class Statistic(GroupRule):
         released = released * self._scale
         slack = self._slack * np.abs(released)
         return ~(
-            (self._codec.round(least) <= released + slack)
-            & (self._codec.round(most) >= released - slack)
+            (self._round(least) <= released + slack)
+            & (self._round(most) >= released - slack)
             & np.isfinite(released)
         )
 
@@ -96,10 +105,8 @@ class Statistic(GroupRule):
     def _bounds(self, totals: Counts, released: Floats) -> tuple[Floats, Floats]:
         """The statistic before rounding: neither may round to the far side of the released."""
         if self._kind == "mean":
-            gap, error = (
-                self._own(totals, "sum_gap") / _weights(totals),
-                self._error(totals, released),
-            )
+            gap = self._own(totals, "sum_gap") / _weights(totals)
+            error = self._error(totals, released)
             return released * self._scale + (gap - error), released * self._scale + (gap + error)
         if self._kind == "median":
             return -self._median(totals, "high"), self._median(totals, "low")
@@ -119,11 +126,38 @@ class Statistic(GroupRule):
 
     def _median(self, totals: Counts, side: str) -> Floats:
         """The median if half the rows are off to this side; else a value that is off if it is."""
-        off, rows = 2 * self._own(totals, f"sum_{side}"), totals["sum_rows"]
+        off = 2 * self._own(totals, f"sum_{side}")
+        rows = totals["sum_rows"]
         nearest_off = self._own(totals, f"max_{side}_off")
         nearest_other = -self._own(totals, f"max_{side}_other")
         middle = (nearest_off + nearest_other) / 2
         return np.where(off == rows, middle, np.where(off > rows, nearest_off, nearest_other))
+
+
+class MeanWithinNoise(Statistic):
+    """Without the secret, each factor is only known to lie within the noise."""
+
+    def __init__(self, rule: Rule, codec: Codec, tag: int) -> None:
+        super().__init__(rule, codec, tag, joint=True)
+        self._share = float(str(rule.noise).removesuffix("%")) / 100
+
+    def measure(self, rows: Rows) -> Counts:
+        sizes = _for_mean(np.abs(rows.originals[self._tag]), rows)["sum_gap"]
+        return super().measure(rows) | {f"sum_size{self._tag}": sizes}
+
+    def judge(self, totals: Counts, violations: Violations) -> Sums:
+        released = totals[f"key{self._tag}"].view(np.float64)
+        too_far = self._wrong(totals, released) & _is_group(totals, released)
+        violations.flag(FAR, [self._name], too_far)
+        return {}
+
+    def checked(self) -> Iterator[str]:
+        mean = f"{self._weighted}mean{self._counted}"
+        yield f"each released value of {self._name!r} is within {self._noise} of its group's {mean}"
+
+    def _error(self, totals: Counts, released: Floats) -> Floats:
+        size = self._own(totals, "sum_size") / _weights(totals)
+        return np.asarray(super()._error(totals, released) + (self._share + 1e-9) * size)
 
 
 def _is_group(totals: Counts, released: Floats) -> Flags:

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from microagg_dist.columns.arrays import Flags, validity
 from microagg_dist.columns.codec import Codec, Floats
-from microagg_dist.columns.selection import Selection
+from microagg_dist.columns.selection import Selection, value_in
 from microagg_dist.engine.partitions import InputPartition
 from microagg_dist.runtime.scratch import Scratch
 from microagg_dist.settings.declarations import Rule
+from microagg_dist.settings.secret import HOW_TO_GIVE, Secret
 from microagg_dist.verification.count_by_key import (
     Counts,
     RowHashes,
@@ -22,21 +23,26 @@ from microagg_dist.verification.count_by_key import (
     only,
     value_words,
 )
+from microagg_dist.verification.factors import Factors
 from microagg_dist.verification.group_rules import (
     GroupRule,
+    LeastSize,
     OneValue,
+    Requirement,
     Rows,
     Suppression,
+    Undecidable,
     measure,
     requirements_of,
 )
-from microagg_dist.verification.group_statistics import Statistic
+from microagg_dist.verification.group_statistics import MeanWithinNoise, Statistic
 from microagg_dist.verification.groups import Groups, Records
 from microagg_dist.verification.ranks import OriginalOrder
 from microagg_dist.verification.release_files import Release
 from microagg_dist.verification.sorted_records import STRATUM
 from microagg_dist.verification.violations import (
     ALONE_CHANGED,
+    CROSSED,
     LOST,
     MISSING_CHANGED,
     Violations,
@@ -56,19 +62,28 @@ def left_alone(selection: Selection, exact: NDArray[Any]) -> tuple[Flags, Flags]
 class _Cells:
     """Some rows of one protected column, before and after."""
 
-    def __init__(self, column: "_Column", released: pa.Array, original: pa.Array) -> None:
-        self._column, self.array, self._original = column, released, original
-        self.before, self.after = column.codec.floats(original), column.released.floats(released)
-        self.missing, self.absent = np.isnan(self.before), np.isnan(self.after)
-        self.alone = self.upper = np.zeros(len(original), bool)
+    def __init__(self, column: "_Column", released: pa.Array, originals: pa.RecordBatch) -> None:
+        self._column = column
+        self._original = originals[column.name]
+        self.array = released
+        self.before = column.codec.floats(self._original)
+        self.after = column.released.floats(released)
+        self.missing = np.isnan(self.before)
+        self.absent = np.isnan(self.after)
+        self.alone = self.upper = np.zeros(len(released), bool)
         if column.leaves_alone:
-            self.alone, self.upper = left_alone(column.selection, column.codec.exact(original))
+            exact = column.codec.exact(self._original)
+            self.alone, self.upper = left_alone(column.selection, exact)
             self.alone &= ~self.missing
         self.protected = ~(self.missing | self.alone)
+        self.grouped = self.before  # the values that the groups were formed from
+        if column.factors:
+            self.grouped = self.before * column.factors.of(originals)
 
     def untouched(self) -> Flags:
         """Of the rows that had a value."""
-        codec, released = self._column.codec, self._column.released
+        codec = self._column.codec
+        released = self._column.released
         if released.type != codec.type:
             return np.asarray(self.after == self.before / codec.units)
         same = released.exact(self.array) == codec.exact(self._original)
@@ -76,7 +91,8 @@ class _Cells:
 
     def check(self, shown: Flags, suppressed: Flags, violations: Violations) -> None:
         """Suppression makes all of a row's values null, the NaN and the kept among them too."""
-        names, valid = [self._column.name], validity(self.array)
+        names = [self._column.name]
+        valid = validity(self.array)
         if self.missing.any():
             same = value_words(self.array, self.after) == value_words(self._original, self.before)
             violations.flag(MISSING_CHANGED, names, self.missing & ~same & ~(suppressed & ~valid))
@@ -85,6 +101,18 @@ class _Cells:
             violations.flag(ALONE_CHANGED, names, self.alone & ~same)
         lost = self.protected & self.absent
         violations.flag(LOST, names, lost & (shown | valid | ~suppressed))
+        if len(self._column.borders):
+            crossed = self.sides() != self._released_sides()
+            violations.flag(CROSSED, names, crossed & self.protected & ~self.absent)
+
+    def sides(self) -> Words:
+        """The number of borders at or below each value."""
+        return np.searchsorted(self._column.borders, self.grouped, "right").astype(np.uint64)
+
+    def _released_sides(self) -> Words:
+        column = self._column
+        borders = column.borders / (column.codec.units / column.released.units)
+        return np.searchsorted(borders, self.after, "right").astype(np.uint64)
 
     def pattern(self) -> Words:
         """A word for each kind of missing value, one for each kept value, and 0 for any other."""
@@ -102,17 +130,54 @@ class _Cells:
 
 
 class _Column(NamedTuple):
-    name: str
+    rule: Rule
     codec: Codec
     released: Codec
     selection: Selection
-    leaves_alone: bool
+    factors: Factors | None
+    borders: Floats  # in the unit of `codec`; none if the values that they divide are unknown
 
     @classmethod
-    def of(cls, rule: Rule, kind: pa.DataType) -> "_Column":
+    def of(cls, rule: Rule, kind: pa.DataType, secret: Secret | None) -> "_Column":
         codec = Codec.of(rule, kind)
-        selection, released = Selection(rule, codec), Codec(rule.name, codec.released_type)
-        return cls(rule.name, codec, released, selection, bool(rule.keep) or selection.has_tail)
+        released = Codec(rule.name, codec.released_type)
+        factors = Factors(rule, secret) if rule.noise and secret else None
+        borders = rule.border if factors or not rule.noise else ()
+        values = np.sort([value_in(codec, "--border", text) for text in borders])
+        return cls(rule, codec, released, Selection(rule, codec), factors, values)
+
+    @property
+    def name(self) -> str:
+        return self.rule.name
+
+    @property
+    def leaves_alone(self) -> bool:
+        return bool(self.rule.keep) or self.selection.has_tail
+
+    @property
+    def lacks_secret(self) -> bool:
+        """Whether the values that were grouped are unknown."""
+        return bool(self.rule.noise) and self.factors is None
+
+    def statistic(self, tag: int, joint: bool) -> list[GroupRule]:
+        if not self.lacks_secret:
+            return [Statistic(self.rule, self.codec, tag, joint)]
+        return [MeanWithinNoise(self.rule, self.codec, tag)] * (self.rule.statistic == "mean")
+
+    def requirements(self) -> list[Requirement]:
+        return [] if self.lacks_secret else requirements_of(self.rule, self.codec)
+
+    def unchecked(self) -> Iterator[str]:
+        if not self.lacks_secret:
+            return
+        rule = self.rule
+        promises = [f"that each value is the {rule.statistic} of its group after the noise"]
+        promises += map(str, rule.group_rules)
+        promises += ["--border"] * bool(rule.border)
+        yield (
+            f"Without the secret, the factors of {rule.name!r} are unknown, so this was not "
+            f"checked: {'; '.join(promises)}. {HOW_TO_GIVE}"
+        )
 
 
 def has_zero_weight(work: Scratch, partition: InputPartition, name: str) -> bool:
@@ -123,43 +188,69 @@ def has_zero_weight(work: Scratch, partition: InputPartition, name: str) -> bool
 
 class OriginalGroups(Groups):
     def __init__(
-        self, rules: Sequence[Rule], release: Release, original: pa.Schema, has_zero_weights: bool
+        self,
+        rules: Sequence[Rule],
+        release: Release,
+        original: pa.Schema,
+        has_zero_weights: bool,
+        secret: Secret | None,
     ) -> None:
         super().__init__(rules)
-        rule, weight = self.rule, self.rule.weight
-        self._protected = [_Column.of(own, original.field(own.name).type) for own in rules]
-        self._weight = Codec(weight, original.field(weight).type) if weight else None
-        self._suppresses, self._is_joint = rule.small_strata == "suppress", len(rules) > 1
-        self._has_zeros, self.has_units = has_zero_weights, bool(rule.unit)
-        first = self._protected[0]
-        if first.selection.by_rank or (has_zero_weights and not self._is_joint):
-            ends = first.selection.ranks if first.selection.by_rank else None
-            self.in_order = OriginalOrder(rule, ends, has_zero_weights)
-        required = requirements_of(rules, first.codec, has_zero_weights)
-        statistics = [
-            Statistic(own, column.codec, tag, self._is_joint)
-            for tag, (own, column) in enumerate(zip(rules, self._protected, strict=True))
-        ]
-        of_strata: list[GroupRule] = [Suppression(rules, required)] if self._suppresses else []
-        of_strata += [OneValue(rule)] if rule.method == "single" else []
-        self.rules = {"groups": [*required, *statistics]}
-        if of_strata:
-            self.rules["strata"] = of_strata
-        inputs = [*self.names, *rule.by, *rule.unit, *filter(None, [weight])]
-        self.columns, self.original_columns = self.names, list(dict.fromkeys(inputs))
+        rule = self.rule
+        self._protected = [_Column.of(own, original.field(own.name).type, secret) for own in rules]
+        self._weight = Codec(rule.weight, original.field(rule.weight).type) if rule.weight else None
+        self._suppresses = rule.small_strata == "suppress"
+        self._is_joint = len(rules) > 1
+        self._has_zeros = has_zero_weights
+        self.has_units = bool(rule.unit)
+        self._choose_checks()
+        self._shared = [*self.names, *filter(None, [rule.weight])]  # by the rows of a unit
+        self._shared += [name for own in rules for name in own.noise_key]
+        self.columns = self.names
+        self.original_columns = list(dict.fromkeys([*self._shared, *rule.by, *rule.unit]))
         self.layouts = self._find_layouts(release.source.reader.schema, original)
+
+    def _choose_checks(self) -> None:
+        first = self._protected[0]
+        rules = [column.rule for column in self._protected]
+        places_zeros = self._has_zeros and not (self._is_joint or first.lacks_secret)
+        if first.selection.by_rank or places_zeros:
+            ends = first.selection.ranks if first.selection.by_rank else None
+            self.in_order = OriginalOrder(self.rule, ends, self._has_zeros)
+        required: list[Requirement] = [LeastSize(rules, self.has_units, self._has_zeros)]
+        required += [] if self._is_joint else first.requirements()
+        self.rules = {"groups": [*required]}
+        for tag, column in enumerate(self._protected):
+            if not (self._is_joint and column.rule.min_spread):  # else see `RegroupedColumn`
+                self.rules["groups"] += column.statistic(tag, self._is_joint)
+        if self._has_undecidable_rules:
+            required.append(Undecidable())
+        of_strata: list[GroupRule] = [Suppression(rules, required)] if self._suppresses else []
+        of_strata += [OneValue(self.rule)] if self.rule.method == "single" else []
+        if of_strata and self._knows_strata:
+            self.rules["strata"] = of_strata
+
+    @property
+    def _has_undecidable_rules(self) -> bool:
+        """Whether a stratum can break a rule on the joint means, or on values that are unknown."""
+        has_rules = any(column.rule.group_rules for column in self._protected)
+        return has_rules and (self._is_joint or self._protected[0].lacks_secret)
+
+    @property
+    def _knows_strata(self) -> bool:
+        return not (self.rule.border and self._protected[0].lacks_secret)
 
     def read(
         self, released: pa.RecordBatch, original: pa.RecordBatch, violations: Violations
     ) -> Records:
-        columns = [_Cells(c, released[c.name], original[c.name]) for c in self._protected]
+        columns = [_Cells(column, released[column.name], original) for column in self._protected]
         joins = np.logical_or.reduce([cells.protected for cells in columns])
         shown = np.logical_or.reduce([cells.protected & ~cells.absent for cells in columns])
+        self._check_rows(columns, shown, joins & ~shown & self._suppresses, violations)
         fields: Counts = {"shown": shown}
         exact = RowHashes(len(joins))
         for tag, (column, cells) in enumerate(zip(self._protected, columns, strict=True)):
-            cells.check(shown, joins & ~shown & self._suppresses, violations)
-            fields |= {f"value{tag}": cells.before, f"released{tag}": cells.group_values()}
+            fields |= {f"value{tag}": cells.grouped, f"released{tag}": cells.group_values()}
             if needs_hash(column.released):
                 exact.absorb_column(cells.array)
         fields |= {f"exact{place}": word for place, word in enumerate(exact.words)}
@@ -179,11 +270,19 @@ class OriginalGroups(Groups):
             fields |= {"untouched": columns[0].untouched(), "tail": np.zeros(len(joins), np.uint8)}
         return Records(fields, joins, *unit)
 
+    def _check_rows(
+        self, columns: list[_Cells], shown: Flags, suppressed: Flags, violations: Violations
+    ) -> None:
+        for cells in columns:
+            cells.check(shown, suppressed, violations)
+
     def _subdivide(self, strata: RowHashes, columns: list[_Cells]) -> None:
-        """A tail is a stratum of its own, and so is a joint pattern of null, NaN and kept."""
+        """A tail or a border's side is a stratum, and so is a joint pattern of missing and kept."""
         for column, cells in zip(self._protected, columns, strict=True):
             if column.selection.has_two_tails:
                 strata.absorb(cells.upper)
+            if len(column.borders):
+                strata.absorb(cells.sides())
             # In any other case, the released values tell the pattern.
             if self._is_joint and (self._suppresses or column.leaves_alone):
                 strata.absorb(cells.pattern())
@@ -194,7 +293,7 @@ class OriginalGroups(Groups):
         for name in self.rule.unit:
             units.absorb_column(original[name])
         shared = RowHashes(original.num_rows)
-        for name in (*self.names, *filter(None, [self.rule.weight])):
+        for name in self._shared:
             shared.absorb_column(original[name])
         for cells in columns:
             shared.absorb_column(cells.array)
@@ -225,15 +324,54 @@ class OriginalGroups(Groups):
     def checked(self) -> Iterator[str]:
         yield from (line for own in self.rules.values() for r in own for line in r.checked())
         yield from self.in_order.checked() if self.in_order else ()
+        if len(self._protected[0].borders):
+            borders = ", ".join(self.rule.border)
+            yield f"each value of {self.rule.name!r} is released on its own side of {borders}"
         if self.has_units:
             yield f"the rows of each unit agree in {listed(self.names)}, before and after"
 
     def unchecked(self) -> Iterator[str]:
-        if self._has_zeros and self._is_joint:
+        names = listed(self.names)
+        yield from (note for column in self._protected for note in column.unchecked())
+        if self._has_zeros and not self.in_order:
             yield (
-                f"Each row of weight zero has the values of {listed(self.names)} of some group of "
-                "its stratum. That this is the nearest group was not checked."
+                f"Each row of weight zero has the values of {names} of some group of its "
+                "stratum. That this is the nearest group was not checked."
             )
+        if self._suppresses and (self._has_undecidable_rules or not self._knows_strata):
+            yield f"That no stratum of {names} is suppressed without need was not checked."
+        if self.rule.method == "single" and not self._knows_strata:
+            yield f"That --method single gave {names} one group on each side was not checked."
+
+
+class RegroupedColumn(OriginalGroups):
+    """A column of a joint grouping whose means were grouped again, under a spread.
+
+    Its released values then have groups of their own, which are judged as those of a single
+    column. All else is checked with the joint groups.
+    """
+
+    def __init__(
+        self,
+        rule: Rule,
+        release: Release,
+        original: pa.Schema,
+        has_zero_weights: bool,
+        secret: Secret | None,
+    ) -> None:
+        super().__init__([rule], release, original, has_zero_weights, secret)
+
+    def _choose_checks(self) -> None:
+        [column] = self._protected
+        self.rules = {"groups": [*column.requirements(), *column.statistic(0, joint=True)]}
+
+    def _check_rows(
+        self, columns: list[_Cells], shown: Flags, suppressed: Flags, violations: Violations
+    ) -> None:
+        """Whether a row is suppressed depends on the other columns."""
+
+    def checked(self) -> Iterator[str]:
+        yield from (line for rule in self.rules["groups"] for line in rule.checked())
 
 
 def _hash(records: Counts, finer: Sequence[str]) -> list[Words]:

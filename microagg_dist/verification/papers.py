@@ -52,6 +52,7 @@ def _against_job(record: ReleaseRecord, job: Settings) -> Iterator[str]:
     )
     agreements = {
         "joint": record.joint == job.joint,
+        "series": job.series in (None, record.series),
         "totals": dict(record.totals) == job.totals,
         "partition_by": record.partition_by == job.partition_by,
         "pass_through": listed is None or keeps_to_list,

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from microagg_dist.columns.arrays import Flags, plain
 from microagg_dist.columns.codec import Codec, Floats, is_number
-from microagg_dist.columns.selection import Selection
+from microagg_dist.columns.selection import Selection, value_in
 from microagg_dist.readers.hive import partition_of
 from microagg_dist.settings.declarations import Rule
 from microagg_dist.verification.count_by_key import (
@@ -44,7 +44,10 @@ class _Column:
     """
 
     def __init__(self, rule: Rule, kind: pa.DataType) -> None:
-        self.rule, self.name, self.codec = rule, rule.name, Codec.of(rule, kind)
+        self.rule = rule
+        self.name = rule.name
+        self.codec = Codec.of(rule, kind)
+        self.borders = np.sort([value_in(self.codec, "--border", text) for text in rule.border])
         self.rounds = rule.decimals is not None or bool(rule.digits)
         self._type_is_known = rule.keep_type or self.codec.type != pa.float64()
         ends = {"above": rule.above, "below": rule.below}
@@ -145,6 +148,9 @@ class ReleasedGroups(Groups):
             fields |= dict(zip(STRATUM, strata.both(), strict=True)) | {"released0": columns[0]}
             first = self._protected[0]
             fields["tail"] = first.tails.tails(first.codec.exact(arrays[0]))[1]
+            if self.rule.border:  # each side has tails of its own
+                sides = np.searchsorted(first.borders, columns[0], "right").astype(np.uint64)
+                fields["tail"] = 2 * sides + fields["tail"]
         joins = self._place(fields, kept, counted) if self.in_order else counted
         if not self._unit:
             return Records(fields, joins)
@@ -213,11 +219,17 @@ class ReleasedGroups(Groups):
                 f"That {tail_flags(rule)} took the right rows of {names} was not checked, as only "
                 "the original shows their ranks. Give it with --original."
             )
-        if rule.group_rules:
-            yield (
-                f"That the groups of {names} meet {' and '.join(rule.group_rules)} was not "
-                "checked, as that takes their original values. Give them with --original."
-            )
+        for own in (column.rule for column in self._protected):
+            if flags := [*map(str, own.group_rules), *(f"--border {x}" for x in own.border)]:
+                yield (
+                    f"That the groups of {own.name!r} meet {' and '.join(flags)} was not "
+                    "checked, as that takes their original values. Give them with --original."
+                )
+            if own.noise:
+                yield (
+                    f"That {own.name!r} has its noise of {own.noise} was not checked. Give "
+                    "--original and the secret."
+                )
         if rule.method == "single" and not self._sees_single:
             yield f"That --method single gave {names} one group was not checked. Give --original."
         if rule.unit and not self._unit:

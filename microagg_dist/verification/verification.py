@@ -1,6 +1,6 @@
 """One `verify` from start to end: the order of its checks, its memory, and what it tells."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import msgspec
@@ -9,19 +9,24 @@ from microagg_dist.engine.job import Input, Job, Places, start_temporary_job
 from microagg_dist.engine.partitions import partitions_of
 from microagg_dist.engine.plan import MemoryEstimate
 from microagg_dist.engine.stages.read import open_input, spilling_in
-from microagg_dist.errors import InputError, MicroaggError, VerificationError
+from microagg_dist.errors import Cause, InputError, MicroaggError, VerificationError
 from microagg_dist.readers.listing import Listing
 from microagg_dist.readers.table import Source, comparable
 from microagg_dist.release.record import SUCCESS, ReleaseRecord
 from microagg_dist.results import Verification
 from microagg_dist.runtime.runner import Progress
-from microagg_dist.settings.declarations import CsvOptions, Resources, blocks_of
+from microagg_dist.settings.declarations import CsvOptions, Resources, blocks_of, series_of
+from microagg_dist.settings.secret import Secret
 from microagg_dist.storage.store import Entry, Store
 from microagg_dist.verification import count_by_key
 from microagg_dist.verification.aligned_rows import align, blocks, whole_files
 from microagg_dist.verification.groups import Groups, check_groups
 from microagg_dist.verification.leaks import check_leaks
-from microagg_dist.verification.original_groups import OriginalGroups, has_zero_weight
+from microagg_dist.verification.original_groups import (
+    OriginalGroups,
+    RegroupedColumn,
+    has_zero_weight,
+)
 from microagg_dist.verification.papers import NO_PAPERS, Papers, check_papers
 from microagg_dist.verification.pass_through_columns import check_pass_through, shape_violations
 from microagg_dist.verification.release_files import (
@@ -49,6 +54,7 @@ def verify_release(
     resources: Resources,
     progress: Progress | None,
     papers: Papers = NO_PAPERS,
+    read_secret: Callable[[], Secret | None] = lambda: None,
 ) -> Verification:
     """Check the release at `output` by itself, and against `original` and `papers` if given.
 
@@ -63,6 +69,7 @@ def verify_release(
         inventory = take_inventory(store)
     with _hiding_labels(inventory.record):
         release = open_release(store, inventory)
+        secret = read_secret() if release.record.series else None
         listing = (
             None
             if original is None
@@ -73,26 +80,34 @@ def verify_release(
             job.runner.check_workers_see(store, "OUTPUT", SUCCESS)
             source = _open_original(job, listing, release) if listing else None
             agreed = check_papers(job.runner, store, inventory, papers)
-            found = _check(job, release, source)
+            found = _check(job, release, source, secret)
     return msgspec.structs.replace(found, checks=[*found.checks, *agreed])
 
 
-def verify_staged(job: Job, store: Store, original: Source) -> Verification:
+def verify_staged(job: Job, store: Store, original: Source, secret: Secret | None) -> Verification:
     """The same checks within a run, of files that have no marker of a finished release yet."""
     with _hiding_labels(None):
         inventory = take_inventory(store)._replace(success=Entry(SUCCESS, 0, "", 0))
     with _hiding_labels(inventory.record), job.another("verify") as own:
-        return _check(own, open_release(store, inventory), original)
+        return _check(own, open_release(store, inventory), original, secret)
 
 
-def _check(job: Job, release: Release, original: Source | None) -> Verification:
+def _check(
+    job: Job, release: Release, original: Source | None, secret: Secret | None
+) -> Verification:
+    if secret and series_of(release.record.columns, secret) != release.record.series:
+        raise InputError(
+            f"The release belongs to the series {release.record.series}, which this secret and "
+            "the release's noise settings do not give. Give the secret that it was made with.",
+            cause=Cause.BAD_SETTINGS,
+        )
     if original:
         source, original = comparable(release.source, original)
         release = release._replace(source=source)
         if mismatches := list(shape_violations(release, original)):
             raise VerificationError(mismatches)
     record = release.record
-    groupings = _groupings(job, release, original)
+    groupings = _groupings(job, release, original, secret)
     width = max(len(groups.names) for groups in groupings)
     batch_rows = min(_BATCH_VALUES // width, _BATCH_ROWS, record.rows)
     runner, plan = job.runner, job.plan(_memory_estimate(release, original, groupings, batch_rows))
@@ -121,7 +136,9 @@ def _check(job: Job, release: Release, original: Source | None) -> Verification:
     )
 
 
-def _groupings(job: Job, release: Release, original: Source | None) -> list[Groups]:
+def _groupings(
+    job: Job, release: Release, original: Source | None, secret: Secret | None
+) -> list[Groups]:
     record = release.record
     rules = blocks_of(record.columns, record.joint)
     if original is None:
@@ -133,7 +150,13 @@ def _groupings(job: Job, release: Release, original: Source | None) -> list[Grou
         if any(job.runner.map("read", "weights", has_zero_weight, arguments)):
             with_zeros.add(name)
     schema = original.reader.schema
-    return [OriginalGroups(own, release, schema, own[0].weight in with_zeros) for own in rules]
+    groupings: list[Groups] = []
+    for block in rules:
+        has_zeros = block[0].weight in with_zeros
+        groupings.append(OriginalGroups(block, release, schema, has_zeros, secret))
+        regrouped = [rule for rule in block if rule.min_spread] if len(block) > 1 else []
+        groupings += [RegroupedColumn(own, release, schema, has_zeros, secret) for own in regrouped]
+    return groupings
 
 
 def _pass_through_columns(release: Release, groupings: Sequence[Groups]) -> list[str]:
@@ -187,7 +210,10 @@ def _notes_on(
     record: ReleaseRecord, groupings: Sequence[Groups], with_original: bool
 ) -> Iterator[str]:
     for groups in groupings:
-        rule, names = groups.rule, listed(groups.names)
+        if isinstance(groups, RegroupedColumn):  # its joint grouping has the same notes
+            continue
+        rule = groups.rule
+        names = listed(groups.names)
         if dropped := [name for name in rule.by if name in record.dropped]:
             over = "the original's strata" if with_original else "the remaining stratum columns"
             yield (

@@ -25,6 +25,8 @@ SUPPRESSED_ALLOWED = "{subject}: rows are suppressed in {strata} where a group c
 RELEASED_UNALLOWED = "{subject}: rows are released in {strata} where no group is allowed."
 NARROW = "{subject} has {values} whose originals lie closer together than --min-spread allows."
 DOMINATED = "{subject} has {values} whose originals break the rule of --p-percent."
+CROSSED = "{subject} is released on the other side of a --border in {rows}{where}."
+FAR = "{subject} has {values} further from the group's mean than --noise allows."
 UNIT_DIFFERS = "{subject}: the rows of {units} differ, though a unit is one record."
 SEVERAL = "{subject} has more than the one group of --method single in {strata}."
 SEVERAL_IN_TAIL = "{subject} has {values} in a tail besides the one of --method single."
@@ -93,7 +95,8 @@ def without_labels(text: str, record: ReleaseRecord | None) -> str:
 
     Without a record, that is done for any folder.
     """
-    keys = [name for rule in record.columns for name in (*rule.by, *rule.unit)] if record else []
+    rules = record.columns if record else ()
+    keys = [name for rule in rules for name in (*rule.by, *rule.unit, *rule.noise_key)]
     for name in [*record.dropped, *keys] if record else [""]:
         key = "".join(f"(?:{re.escape(letter)}|%{letter.encode().hex('%')})" for letter in name)
         text = re.sub(rf"({key})=(?:[^/]*(?=/)|\S*)", r"\1=*", text, flags=re.IGNORECASE)

@@ -204,7 +204,7 @@ def test_a_spread_is_in_the_columns_own_unit(tmp_path):
         (STEPS, {"p_percent": 0}, "above 0"),
         (STEPS, {"p_percent": 10, "statistic": "median"}, "mean only"),
         (STEPS, {"min_spread": 1, "method": "fixed"}, "fixed size"),
-        (STEPS, {"min_spread": 1, "joint": "pca"}, "--joint"),
+        (STEPS, {"p_percent": 1, "joint": "pca"}, "--joint"),
         ([-777, 2, 3], {"p_percent": 10}, "negative value"),
         ([datetime.date(2026, 1, 1)] * 3, {"min_spread": "1%"}, "30d"),
         ([datetime.date(2026, 1, 1)] * 3, {"min_spread": 5}, "30d"),

@@ -58,6 +58,7 @@ class GroupedColumn:
     rule: Rule
     path: Path | GroupTable | None  # None for groups of fixed size
     scalings: list[Scaling]  # per column
+    regrouped: DiskArray | None = None  # each row's values, if joint groups have a spread
 
     @property
     def scales(self) -> list[float]:
@@ -93,9 +94,13 @@ class GroupedColumn:
             suppressed = np.diff(cuts) < self.k
         first, columns = int(cuts[0]), len(self.grouping.rules)
         rows, cuts = self.column.rows.read(work, first, int(cuts[-1])), cuts - first
-        released = groups.release(
-            rows, cuts, self.k, self.rule.statistic, columns, self.weight_scale
-        )
+        if self.regrouped is not None:
+            released = self.regrouped.read(work, first, first + len(rows))
+            suppressed = np.isnan(released[cuts[:-1]]).all(axis=1)
+        else:
+            released = groups.release(
+                rows, cuts, self.k, self.rule.statistic, columns, self.weight_scale
+            )
         if isinstance(self.path, GroupTable) and suppressed.any():
             released[np.repeat(suppressed, np.diff(cuts))] = np.nan
         return Groups(first, rows, cuts, self.grouping.round(released), suppressed)
@@ -222,6 +227,10 @@ def _aggregate_partition(
     found = grouped.groups(work, start, stop)
     own = slice(start - found.start, stop - found.start)
     loss = _measure(grouped, found, own)
+    if grouped.regrouped is not None and loss.suppressed:  # a stratum can have several groups
+        firsts = found.start + found.cuts[:-1][found.suppressed]
+        is_counted = np.isin(firsts[firsts >= start], column.strata.bounds(work, start, stop))
+        loss = loss._replace(small_strata=int(np.count_nonzero(is_counted)))
     if keep_values:
         released = found.released[own]
         order = (

@@ -151,7 +151,8 @@ def _has_missing(key: pa.Array) -> bool:
 
 
 def _shared(grouping: Grouping) -> list[str]:
-    return [*grouping.names, *filter(None, [grouping.rule.weight])]
+    keys = [name for name in grouping.noise_keys if name not in grouping.rule.unit]
+    return [*grouping.names, *filter(None, [grouping.rule.weight]), *keys]
 
 
 def _numbered(grouping: Grouping, rows: Words) -> tuple[Array, Array]:
