@@ -1,21 +1,24 @@
 """Releases that an earlier version wrote still verify, are up to date, and keep their bits.
 
-`earlier_releases/` holds synthetic inputs, and what commit ecd27db made of them with the arguments
-in `JOBS`, while each input had the modification time `MODIFIED_NS`. Never write them again.
+`earlier_releases/` holds synthetic inputs, and what the commits below made of them with these
+arguments, while each input had the modification time `MODIFIED_NS`. Never write them again.
 """
 
 import os
 import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 from releases import bits, files_of, stored
 
-from microagg_dist import run, verify
+from microagg_dist import export, run, verify
 
 FIXTURE = Path(__file__).with_name("earlier_releases")
 MODIFIED_NS = 1_700_000_000 * 10**9
-JOBS = {
+BY_ECD27DB = {
     "strata": (
         "people",
         {"columns": "income", "by": "region", "weight": "w", "keep": -9, "drop": "id"},
@@ -39,6 +42,25 @@ JOBS = {
         {"columns": "sales", "by": "code", "text": "code", "small_strata": "suppress"},
     ),
 }
+BY_1A57029 = {
+    "spread": (
+        "households.parquet",
+        {"columns": ["wage", "rent"], "k": 4, "min_spread": "10%", "by": "area", "keep": 0},
+    ),
+    "weighted_spread": (
+        "households.parquet",
+        {"columns": "wage", "min_spread": 5000, "weight": "w", "digits": 4, "drop": "home"},
+    ),
+    "dominance": ("households.parquet", {"columns": "wage", "p_percent": 80, "above": "50%"}),
+    "units": ("households.parquet", {"columns": "rent", "unit": "home", "compression": "zstd"}),
+    "totals": (
+        "households.parquet",
+        {"columns": ["wage", "rent"], "totals": {"left": "wage-rent"}, "keep_type": True},
+    ),
+    "delta": ("payroll", {"columns": "pay", "by": "month"}),
+    "labels": ("survey.dta", {"columns": "income", "k": 4}),
+}
+JOBS = BY_ECD27DB | BY_1A57029
 
 
 @pytest.fixture(params=JOBS)
@@ -68,4 +90,22 @@ def test_a_fresh_run_gives_the_bits_of_an_earlier_release(earlier, tmp_path):
     assert files_of(tmp_path / "new") == files_of(release)
     assert new.schema.equals(old.schema)
     for name in old.column_names:
-        assert bits(new[name]) == bits(old[name]), name
+        if "min_spread" in settings and name in settings["columns"]:  # its sums may be reordered
+            np.testing.assert_allclose(new[name].to_numpy(), old[name].to_numpy(), rtol=1e-12)
+        else:
+            assert bits(new[name]) == bits(old[name]), name
+
+
+def test_an_earlier_release_is_exported_whole(earlier, tmp_path):
+    _, release, _ = earlier
+    export(release, tmp_path / "one.parquet")
+    old, exported = stored(release), pq.read_table(tmp_path / "one.parquet")
+    for name in old.column_names:
+        assert bits(exported[name]) == bits(old[name]), name
+
+
+def test_an_earlier_release_keeps_its_labels_in_an_export(tmp_path):
+    export(FIXTURE / "labels", tmp_path / "one.dta")
+    with pd.read_stata(tmp_path / "one.dta", iterator=True) as reader:
+        assert reader.variable_labels()["income"] == "Yearly income"
+        assert set(reader.read()["sex"]) == {"female", "male"}
