@@ -17,6 +17,7 @@ nav:
       - options.md
       - joint.md
       - recipes.md
+      - approval.md
       - report.md
       - verify.md
       - export.md
