@@ -17,7 +17,7 @@ from microagg_dist.notices import Notice
 from microagg_dist.settings import spellings
 from microagg_dist.settings.declarations import Settings, settings_of
 from microagg_dist.settings.job_file import with_job_file
-from microagg_dist.settings.parser import parse_settings, refuse_unknown
+from microagg_dist.settings.parser import parse_resources, parse_settings, refuse_unknown
 
 if TYPE_CHECKING:
     from microagg_dist.engine.job import Input as OpenedInput
@@ -73,14 +73,16 @@ class Call(NamedTuple):
     ) -> _Result:
         """The command's result with its `seconds`. No error that leaves here holds a data value."""
         from microagg_dist.runtime.tasks import only_safe_errors
+        from microagg_dist.storage.retries import retrying_for
 
+        retry_for = parse_resources({"retry_for": self.given.get("retry_for")}).retry_for
         started = time.perf_counter()
 
         def with_seconds(result: _Result) -> _Result:
             return msgspec.structs.replace(result, seconds=round(time.perf_counter() - started, 3))
 
         try:
-            with only_safe_errors():
+            with only_safe_errors(), retrying_for(retry_for):
                 return with_seconds(perform(self, progress))
         except LimitError as error:
             raise LimitError(str(error), with_seconds(error.summary)) from None

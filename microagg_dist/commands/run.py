@@ -183,14 +183,9 @@ class _Run:
         return {entry.name: entry.size for entry in entries if entry.name != SUCCESS}
 
     def _publish(self, target: Target, files: dict[str, int]) -> None:
-        output, staging, lock = self.output, target.staging, self.lock
+        output = self.output
         check_output(output, self.settings, self.listing.entries)  # someone may have added a file
-        copies = [(output, staging, name, size, lock) for name, size in files.items()]
-
-        def copy_files() -> None:
-            self.job.runner.run("publish", publish.copy_file, copies)
-
-        publish.publish(output, staging, files, target.record, lock, copy_files)
+        publish.publish(output, target.staging, files, target.record, self.lock, self.job.runner)
 
 
 def fingerprint(settings: Settings, listing: Listing, executor: Executor) -> str:

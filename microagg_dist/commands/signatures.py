@@ -125,6 +125,7 @@ def run(
     work_dir: Path | None = None,
     scheduler: Path | None = None,
     scheduler_file: Path | None = None,
+    retry_for: str | float | timedelta | None = None,
     storage_options: dict[str, Any] | None = None,
     input_storage_options: dict[str, Any] | None = None,
     output_storage_options: dict[str, Any] | None = None,
@@ -245,6 +246,8 @@ def run(
         scheduler_file: Run on the Dask cluster that this file names.
 
     Remote storage:
+        retry_for: How long a failing request to a URL is tried again, such as 10m. Default: five
+            tries.
         storage_options: An fsspec option for every URL.
         input_storage_options: An fsspec option for the input only.
         output_storage_options: An fsspec option for the output only.
@@ -325,6 +328,7 @@ def sweep(
     work_dir: Path | None = None,
     scheduler: Path | None = None,
     scheduler_file: Path | None = None,
+    retry_for: str | float | timedelta | None = None,
     storage_options: dict[str, Any] | None = None,
     input_storage_options: dict[str, Any] | None = None,
     output_storage_options: dict[str, Any] | None = None,
@@ -422,6 +426,8 @@ def sweep(
         scheduler_file: Run on the Dask cluster that this file names.
 
     Remote storage:
+        retry_for: How long a failing request to a URL is tried again, such as 10m. Default: five
+            tries.
         storage_options: An fsspec option for every URL.
         input_storage_options: An fsspec option for the input only.
         output_storage_options: An fsspec option for the output only.
@@ -452,6 +458,7 @@ def verify(
     work_dir: Path | None = None,
     scheduler: Path | None = None,
     scheduler_file: Path | None = None,
+    retry_for: str | float | timedelta | None = None,
     storage_options: dict[str, Any] | None = None,
     input_storage_options: dict[str, Any] | None = None,
     output_storage_options: dict[str, Any] | None = None,
@@ -488,6 +495,8 @@ def verify(
         scheduler_file: Run on the Dask cluster that this file names.
 
     Remote storage:
+        retry_for: How long a failing request to a URL is tried again, such as 10m. Default: five
+            tries.
         storage_options: An fsspec option for every URL.
         input_storage_options: An fsspec option for the input only.
         output_storage_options: An fsspec option for the output only.
@@ -516,6 +525,7 @@ def export(
     work_dir: Path | None = None,
     scheduler: Path | None = None,
     scheduler_file: Path | None = None,
+    retry_for: str | float | timedelta | None = None,
     storage_options: dict[str, Any] | None = None,
     input_storage_options: dict[str, Any] | None = None,
     output_storage_options: dict[str, Any] | None = None,
@@ -542,6 +552,8 @@ def export(
         scheduler_file: Run on the Dask cluster that this file names.
 
     Remote storage:
+        retry_for: How long a failing request to a URL is tried again, such as 10m. Default: five
+            tries.
         storage_options: An fsspec option for every URL.
         input_storage_options: An fsspec option for the input only.
         output_storage_options: An fsspec option for the output only.

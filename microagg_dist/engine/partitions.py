@@ -82,7 +82,12 @@ class InputPartition(Partition):
             if batch.num_rows:
                 yield batch
 
+    def expect_files(self) -> None:
+        """Have a remote store fetch the small files ahead, as this task will read them all."""
+        self.reader.store.expect((groups.stored_name, groups.size) for groups in self.row_groups)
+
     def labelled(self, columns: Sequence[str]) -> Iterator[Labelled]:
+        self.expect_files()
         for groups in self.row_groups:
             label = self.reader.label(groups.name)
             yield from ((label, batch) for batch in self.read(groups, columns))

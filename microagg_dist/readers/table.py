@@ -273,7 +273,7 @@ def _read_footers(listing: Listing, int96_unit: str) -> list[FileInfo]:
             schema = pandas_metadata.without_row_range(schema)
         return replace(info, schema=schemas.setdefault(schema.serialize().to_pybytes(), schema))
 
-    return listing.store.each(read, listing.entries)
+    return listing.store.each_file(read, listing.entries)
 
 
 def _layouts(store: Store, files: Sequence[tuple[Entry, FileInfo]]) -> list[Layout]:

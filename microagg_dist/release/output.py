@@ -17,7 +17,7 @@ from microagg_dist.settings.declarations import Settings
 from microagg_dist.storage.locks import LOCK_PREFIX
 from microagg_dist.storage.store import Entry, Store, is_draft
 
-_FOOTERS_AT_ONCE = 64
+_FOOTERS_AT_ONCE = 256
 
 
 def release_entries(output: Store) -> list[Entry]:
@@ -32,11 +32,11 @@ def check_output(
 
     Raises InputError if OUTPUT holds something that the run must not replace.
     """
-    if output.stat("") is not None:
+    as_file, entries = output.together(lambda: output.stat(""), lambda: release_entries(output))
+    if as_file is not None:
         raise InputError(
             f"OUTPUT {output.label()} is a file. Name a folder.", cause=Cause.OUTPUT_EXISTS
         )
-    entries = release_entries(output)
     if not any(entry.name == SUCCESS for entry in entries):  # a killed upload can leave a draft
         entries = [entry for entry in entries if not is_draft(entry.name)]
     files = [entry for entry in entries if entry.name != SUCCESS]
@@ -67,9 +67,10 @@ def check_output(
     )
 
 
-def holds_exactly(store: Store, files: Mapping[str, int], record: ReleaseRecord) -> bool:
-    """Whether the store has just these names and sizes, and they are all of this one release."""
-    entries = release_entries(store)
+def holds_exactly(
+    store: Store, entries: list[Entry], files: Mapping[str, int], record: ReleaseRecord
+) -> bool:
+    """Whether these entries have just these names and sizes, and are all of this one release."""
     if {entry.name: entry.size for entry in entries} != files:
         return False
     try:
@@ -85,7 +86,7 @@ def _footers(output: Store, files: list[Entry]) -> list[Footer]:
     shared: dict[ReleaseRecord, ReleaseRecord] = {}  # one copy, however many files repeat it
     for start in range(0, len(files), _FOOTERS_AT_ONCE):
         some = files[start : start + _FOOTERS_AT_ONCE]
-        footers = output.each(lambda entry: read_record(output, entry), some)
+        footers = output.each_file(lambda entry: read_record(output, entry), some)
         for entry, footer in zip(some, footers, strict=True):
             if footer is None:
                 raise _foreign(output, f"a file, {entry.name!r},")

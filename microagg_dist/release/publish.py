@@ -9,9 +9,17 @@ from microagg_dist.errors import InputError, RunError
 from microagg_dist.release import swap
 from microagg_dist.release.output import holds_exactly, release_entries
 from microagg_dist.release.record import SUCCESS, ReleaseRecord
+from microagg_dist.runtime.runner import Runner
 from microagg_dist.storage.local import disk_errors, remove_if_empty
 from microagg_dist.storage.locks import Lock, hold, locks_in
-from microagg_dist.storage.store import MissingFileError, RefusedError, Store
+from microagg_dist.storage.store import (
+    AT_ONCE,
+    BLOCK_BYTES,
+    Entry,
+    MissingFileError,
+    RefusedError,
+    Store,
+)
 
 _LONGEST_NAME = 200  # bytes; most disks allow 255
 
@@ -109,23 +117,24 @@ def publish(
     files: Mapping[str, int],
     record: ReleaseRecord,
     lock: Lock,
-    copy_files: Callable[[], object],
+    runner: Runner,
 ) -> None:
-    """`files` maps each staged name to its size. `copy_files` runs `copy_file` on them all."""
-    remove_strays(staging, files)
-    if not holds_exactly(staging, files, record):
+    """`files` maps each staged name to its size."""
+    staged = remove_strays(staging, files)
+    if not holds_exactly(staging, staged, files, record):
         staging.clear()  # or the next try would reuse it
         raise _disturbed(staging)
     lock.check()
     if output.is_local:
         swap.rename_into_place(output, staging, lock.store)
         return
-    # No tidying up comes between deleting the old release and finishing the new one.
-    if output.is_flat:
-        output.sweep_up()
+    output = lock.guard(output)
     _withdraw(output)
-    copy_files()
-    if not holds_exactly(output, files, record):
+    batches = _batches(staged, output.copies_on_server(staging))
+    runner.run("publish", _copy_files, [(output, staging, batch) for batch in batches])
+    copies = release_entries(output)
+    are_identical = output.is_flat and _versions(copies) == _versions(staged)
+    if not are_identical and not holds_exactly(output, copies, files, record):
         raise _disturbed(output)
     lock.check()
     output.write(SUCCESS)
@@ -133,21 +142,47 @@ def publish(
         output.sweep_up()
 
 
-def remove_strays(staging: Store, files: Mapping[str, int]) -> None:
-    """An earlier try may have left files that are no part of this one."""
-    staging.remove(entry.name for entry in staging.entries() if entry.name not in files)
+def remove_strays(staging: Store, files: Mapping[str, int]) -> list[Entry]:
+    """An earlier try may have left files that are no part of this one. Returns the others."""
+    entries = staging.entries()
+    staging.remove(entry.name for entry in entries if entry.name not in files)
+    return [entry for entry in entries if entry.name in files]
 
 
-def copy_file(output: Store, staging: Store, name: str, size: int, lock: Lock) -> None:
-    lock.check()
-    output.copy_from(staging, name, size)
+def _batches(files: list[Entry], on_server: bool) -> Iterator[list[Entry]]:
+    """The files that one task copies at once: many, if little of them passes through its memory."""
+    batch: list[Entry] = []
+    held = 0
+    for entry in files:
+        size = 0 if on_server else entry.size
+        if batch and (len(batch) == AT_ONCE or held + size > BLOCK_BYTES):
+            yield batch
+            batch = []
+            held = 0
+        batch.append(entry)
+        held += size
+    yield batch
+
+
+def _copy_files(output: Store, staging: Store, files: list[Entry]) -> None:
+    output.each(lambda entry: output.copy_from(staging, entry.name, entry.size), files, small=True)
+
+
+def _versions(entries: list[Entry]) -> list[tuple[str, int, object]]:
+    """S3's ETag is mostly a checksum, so a copy that has its original's need not be read."""
+    return [(entry.name, entry.size, entry.version or object()) for entry in entries]
 
 
 def _withdraw(output: Store) -> None:
-    old = [entry.name for entry in release_entries(output)]
+    # No tidying up comes between deleting the old release and finishing the new one.
+    if output.is_flat:
+        entries, _ = output.together(lambda: release_entries(output), output.sweep_up)
+    else:
+        entries = release_entries(output)
+    old = [entry.name for entry in entries]
     output.remove(name for name in old if name == SUCCESS)
     output.remove(name for name in old if name != SUCCESS)
-    if release_entries(output):
+    if old and release_entries(output):
         raise _disturbed(output)
 
 

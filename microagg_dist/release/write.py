@@ -155,6 +155,7 @@ def _write_partition(
     pieces: list[tuple[str, int]],
 ) -> _Saved:
     streams = [ReleasedStream(work, part, share) for share in shares]
+    part.expect_files()
     keys = target.record.partition_by
     compression = target.compression or "snappy"
     writer = PartWriter(target.staging, columns.schema, compression, part.io_bytes)

@@ -15,6 +15,7 @@ import psutil
 
 from microagg_dist.runtime import hooks
 from microagg_dist.runtime.tasks import Task, Waiting, watch
+from microagg_dist.storage.retries import job_retries
 
 
 class Executor(ABC):
@@ -38,7 +39,8 @@ class Executor(ABC):
 
 class Threads(Executor):
     def __init__(self, memory: int, threads: int) -> None:
-        self.memory, self.threads = memory, threads
+        self.memory = memory
+        self.threads = threads
 
     def run(
         self, name: str, tasks: Sequence[Task], on_done: Callable[[], None], threads: int
@@ -51,7 +53,8 @@ class Threads(Executor):
             return results
         name = f"{name}-{uuid.uuid4().hex}"  # dask.cache would answer a key that it has seen
         graph = {(name, index): (task.start,) for index, task in enumerate(tasks)}
-        stop, rests = threading.Event(), {}
+        stop = threading.Event()
+        rests = {}
         with (
             ThreadPoolExecutor(threads) as waiters,
             ThreadPoolExecutor(threads, initializer=watch, initargs=(stop,)) as pool,
@@ -66,6 +69,9 @@ class Threads(Executor):
             callbacks = [*dask.callbacks.Callback.active, (None, None, None, finished, None)]
             try:
                 results = dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks)
+            except KeyboardInterrupt:
+                job_retries().interrupt()
+                raise
             finally:
                 stop.set()
         return [

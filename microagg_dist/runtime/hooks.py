@@ -17,6 +17,7 @@ class Hooks:
     on_result: Callable[[str, Any, Any], None] | None = None  # stage, a task's arguments, result
     in_order: bool = False  # local tasks run one at a time, in the calling thread
     attempts: int | None = None  # how often this process tries a request to a remote store
+    clock_speed: float = 1  # how much faster time passes for its retries
 
 
 active = Hooks()
@@ -25,13 +26,14 @@ active = Hooks()
 @contextmanager
 def hooked(**changes: Any) -> Iterator[None]:
     """Set these fields of `Hooks` for every job that this process runs during the block."""
-    from microagg_dist.storage import remote
+    from microagg_dist.storage import retries
 
     global active
-    before = active, remote.ATTEMPTS
+    before = active, retries.ATTEMPTS, retries.CLOCK_SPEED
     active = replace(active, **changes)
-    remote.ATTEMPTS = active.attempts or remote.ATTEMPTS
+    retries.ATTEMPTS = active.attempts or retries.ATTEMPTS
+    retries.CLOCK_SPEED = active.clock_speed
     try:
         yield
     finally:
-        active, remote.ATTEMPTS = before
+        active, retries.ATTEMPTS, retries.CLOCK_SPEED = before

@@ -16,6 +16,7 @@ from microagg_dist.runtime.executor import Executor
 from microagg_dist.runtime.scratch import Scratch
 from microagg_dist.runtime.tasks import Task, Waiting
 from microagg_dist.storage.checksums import as_found
+from microagg_dist.storage.overlap import overlapping
 from microagg_dist.storage.store import Store
 
 Progress = Callable[[str, int, int], None]  # stage, tasks done, tasks in all
@@ -59,7 +60,8 @@ class Runner:
         self.threads = min(self.executor.threads, threads)
 
     def use_folder(self, store: Store, resumable: bool) -> None:
-        self._store, self._resumable = store, resumable
+        self._store = store
+        self._resumable = resumable
         self.check_workers_see(store, "the work folder")
         if resumable:
             self._recover()
@@ -121,7 +123,8 @@ class Runner:
         results = {name: result for name, result in results.items() if still_good(result)}
         self.reused_tasks += len(results)
         perform = functools.partial(_perform, self.store, self._resumable, function)
-        names, frees = list(calls), frees or {}
+        names = list(calls)
+        frees = frees or {}
         for start, stop in itertools.pairwise(sorted({0, *frees, len(names)})):
             due = [name for name in names[start:stop] if name not in results]
             tasks = [_task(stage, perform, name, calls[name]) for name in due]
@@ -154,14 +157,16 @@ class Runner:
             Scratch(self.store).save_checkpoint(
                 _DELETED + hashlib.sha256(note).hexdigest()[:16], note
             )
-        started, shares = time.perf_counter(), self.threads * self.executor.processes
+        started = time.perf_counter()
+        shares = self.threads * self.executor.processes
         some = [names[share::shares] for share in range(min(shares, len(names)))]
         tasks = [Task(functools.partial(self.store.remove, share)) for share in some]
         self.executor.run("delete", tasks, lambda: None, self.threads)
         self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - started
 
     def _execute(self, stage: str, tasks: Sequence[Task], skipped: int, total: int) -> list[Any]:
-        started, done = time.perf_counter(), itertools.count(skipped + 1)
+        started = time.perf_counter()
+        done = itertools.count(skipped + 1)
 
         def on_done() -> None:
             self._progress(stage, next(done), total)
@@ -216,7 +221,6 @@ def _perform(
     arguments: Sequence[Any],
 ) -> bytes | Waiting:
     work = Scratch(store)
-    result = msgspec.msgpack.encode(function(work, *arguments))
 
     def finish() -> bytes:
         for flush in work.flushes:
@@ -225,7 +229,10 @@ def _perform(
             work.save_checkpoint(checkpoint, result)
         return result
 
-    return Waiting(finish) if work.flushes else finish()
+    # The checkpoint may arrive before its files. It counts only if they match their checksums.
+    with overlapping():
+        result = msgspec.msgpack.encode(function(work, *arguments))
+        return Waiting(finish) if work.flushes else finish()
 
 
 def _examine(store: Store, name: str) -> tuple[bytes, set[str]] | None:

@@ -16,7 +16,7 @@ WORK_FORMAT = 2
 
 
 class Checkpoint(NamedTuple):
-    """Written last, so a task that has one has finished."""
+    """A task has finished if it has one, and its files are as this says."""
 
     result: bytes
     files: list[Written]
@@ -63,7 +63,8 @@ class Scratch:
         shards = [shard for shard in shards if shard.rows]
         ends = np.cumsum([0, *(shard.rows for shard in shards)]).tolist()
         rows = np.empty((ends[-1], *shape), dtype)
-        data, row_bytes = rows.reshape(-1).view(np.uint8).data, rows[:1].nbytes
+        data = rows.reshape(-1).view(np.uint8).data
+        row_bytes = rows[:1].nbytes
 
         def fetch(index: int) -> None:
             target = data[ends[index] * row_bytes : ends[index + 1] * row_bytes]

@@ -101,9 +101,11 @@ class ReleaseScratch:
     """
 
     def __init__(self, parent: Store, output: Store, resources: Resources) -> None:
-        self._parent, self._output = parent, output
+        self._parent = parent
+        self._output = output
         self._options = _options(resources)
-        self._own, self._default = self._within(parent), self._within(default_parent())
+        self._own = self._within(parent)
+        self._default = self._within(default_parent())
         self._notes = self._within(default_parent(), "-notes")
 
     def _within(self, parent: Store, suffix: str = "") -> _Folder:

@@ -357,6 +357,16 @@ class Resources(Struct, frozen=True, kw_only=True):
     scheduler_file: Annotated[
         Name | None, Option(MACHINE, "Run on the Dask cluster that this file names.", "FILE", PATH)
     ] = None
+    retry_for: Annotated[
+        float | None,
+        Option(
+            STORAGE,
+            "How long a failing request to a URL is tried again, such as 10m.",
+            "DURATION",
+            spellings.DURATION,
+            default="five tries",
+        ),
+    ] = None
     storage_options: Annotated[dict[str, Any], _for_fsspec("--storage-option", "every URL")] = {}
     input_storage_options: Annotated[
         dict[str, Any], _for_fsspec("--input-storage-option", "the input only")

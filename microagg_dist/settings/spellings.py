@@ -2,6 +2,7 @@
 
 import datetime
 import graphlib
+import math
 import numbers
 import os
 import re
@@ -136,6 +137,19 @@ def _size(flag: str, value: Any) -> Any:
     raise InputError(f"{flag} takes a size such as 1GB or 768MiB, not {value!r}.")
 
 
+def _seconds(flag: str, value: Any) -> float:
+    from dask.utils import parse_timedelta
+
+    is_text = isinstance(value, str) and re.match(r"\s*[\d.]", value)
+    is_amount = isinstance(value, int | float | datetime.timedelta) and not isinstance(value, bool)
+    if is_text or is_amount:
+        with suppress(ValueError, KeyError, IndexError, OverflowError):
+            seconds = float(parse_timedelta(value))
+            if 0 <= seconds < math.inf:
+                return seconds
+    raise InputError(f"{flag} takes a duration such as 90s, 10m or 2h, not {value!r}.")
+
+
 class Term(NamedTuple):
     is_subtracted: bool
     column: str
@@ -193,6 +207,7 @@ FORMULAS = Spelling("Mapping[str, str]", _formulas)
 COLUMNS = Spelling("Columns")
 PATH = Spelling("Path")  # in a job file, --var fills its {NAME}s
 SIZE = Spelling("str | float", _size)
+DURATION = Spelling("str | float | timedelta", _seconds)
 TEXTS = Spelling("str | Iterable[str]", _distinct)
 NAMES = Spelling("str | Iterable[str]", _names)
 LINES = Spelling("int | str | Iterable[int | str]", _lines)

@@ -17,7 +17,12 @@ def open_store(location: str, options: Mapping[str, Any] | None = None) -> Store
         path = location.removeprefix("file://").removeprefix("local://")
         return LocalStore(os.path.realpath(os.path.expanduser(path)))
     # These are imported late, as fsspec is slow to import and paramiko is an extra.
-    scheme, options = location.partition("://")[0], dict(options or {})
+    scheme = location.partition("://")[0]
+    options = dict(options or {})
+    if scheme in ("s3", "s3a"):
+        from microagg_dist.storage.s3 import S3Store
+
+        return S3Store(location, options)
     if scheme in ("http", "https"):
         from microagg_dist.storage.http import HttpStore
 

@@ -2,10 +2,8 @@
 
 import datetime
 import errno
-import importlib
 import inspect
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -107,36 +105,6 @@ def server_of(kind: str, fs: Any, url: str) -> str:
     port = "" if address.port in (None, 80, 443) else f":{address.port}"
     account = address.path.replace("/", ":").rstrip(":") if kind == "azure" else ""
     return host + port + account
-
-
-def s3_config() -> dict[str, str]:
-    """rclone sends the whole object's checksum with a range, which botocore takes for damage."""
-    known = importlib.import_module("botocore.config").Config.OPTION_DEFAULTS
-    return dict.fromkeys({"response_checksum_validation"} & set(known), "when_required")
-
-
-def has_s3_keys(fs: Any, root: str) -> bool:
-    """Asked first, because s3fs lists the whole parent of a folder that turns out to be missing."""
-    bucket, _, key = root.partition("/")
-    where = {"Bucket": bucket, "Prefix": key and f"{key}/", "Delimiter": "/", **fs.req_kw}
-    page = fs.call_s3("list_objects_v2", MaxKeys=1, **where)
-    return any(map(page.get, ("Contents", "CommonPrefixes", "IsTruncated")))
-
-
-def abort_s3_uploads(fs: Any, root: str) -> None:
-    """A killed upload keeps its parts, which no listing of the objects shows."""
-    bucket, _, key = root.partition("/")
-    where = {"Bucket": bucket, "Prefix": key and f"{key}/"}
-    while True:
-        page = fs.call_s3("list_multipart_uploads", **where)
-        for upload in page.get("Uploads", ()):
-            if upload["Key"].startswith(where["Prefix"]):  # some servers ignore the prefix
-                with suppress(FileNotFoundError):
-                    which = {"Key": upload["Key"], "UploadId": upload["UploadId"]}
-                    fs.call_s3("abort_multipart_upload", Bucket=bucket, **which)
-        if not page.get("IsTruncated"):
-            return
-        where |= {"KeyMarker": page["NextKeyMarker"], "UploadIdMarker": page["NextUploadIdMarker"]}
 
 
 def cause_of(error: BaseException) -> Cause:

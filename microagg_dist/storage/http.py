@@ -16,12 +16,14 @@ class _Download:
     """One version of a file. If the server sends all of it, it is kept in a file without a name."""
 
     def __init__(self, size: int | None) -> None:
-        self.size, self.lock = size, threading.Lock()
+        self.size = size
+        self.lock = threading.Lock()
         self.file: IO[bytes] | None = None
 
     def keep(self, file: IO[bytes]) -> None:
         weakref.finalize(self, file.close)
-        self.size, self.file = file.tell(), file
+        self.size = file.tell()
+        self.file = file
 
 
 # A run lists its input again at the end, which must not download it again.
@@ -50,7 +52,8 @@ class HttpStore(RemoteStore):
             raise error.__cause__ or error from None
 
     def stat(self, name: str) -> Entry | None:
-        path, found = self.path(name), self._details(name)
+        path = self.path(name)
+        found = self._details(name)
         if not found or (found.get("mimetype") == "text/html" and found["url"].endswith("/")):
             return None
         download = _Download(found["size"])

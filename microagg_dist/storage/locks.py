@@ -14,7 +14,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from typing import Any
 
 import psutil
 
@@ -25,6 +25,7 @@ LOCK_PREFIX = "_microagg-lock-"
 HEARTBEAT_SECONDS = 3.0
 TAKEOVER_SECONDS = 30.0
 PATIENCE_SECONDS = 4.0
+_FRESH_SECONDS = 1.0  # how long one look at the lock stands for the changes that follow it
 _ATTEMPTS = 4
 _held: set[str] = set()
 
@@ -69,13 +70,18 @@ def _birth(process: psutil.Process) -> int:
     return round(abs(process.create_time() - psutil.boot_time()))
 
 
-@dataclass(frozen=True)
 class Lock:
     """A lock that was taken. Tasks can carry it."""
 
-    store: Store
-    name: str
-    what: str
+    def __init__(self, store: Store, name: str, what: str) -> None:
+        self.store = store
+        self.name = name
+        self.what = what
+        self._seen = -math.inf
+        self._looking = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Lock, (self.store, self.name, self.what)
 
     def check(self) -> None:
         """Raise unless the lock is still held. Call it before each step that readers can see."""
@@ -84,6 +90,17 @@ class Lock:
                 f"This run lost its lock on {self.what} to another run, and stopped.",
                 cause=Cause.LOCKED,
             )
+        self._seen = time.time()
+
+    def guard(self, store: Store) -> Store:
+        """The store, changing nothing once the lock is lost, as it may be during an outage."""
+        return store.guarded(self._check_unless_fresh)
+
+    def _check_unless_fresh(self) -> None:
+        with self._looking:
+            # The wall clock, which goes on while the machine sleeps.
+            if not 0 <= time.time() - self._seen <= _FRESH_SECONDS:
+                self.check()
 
 
 @contextmanager
@@ -142,7 +159,8 @@ def _outlast_rivals(lock: Lock) -> bool:
     earlier one waits a little for that.
     """
     seen: dict[str, tuple[Entry, float]] = {}
-    written, give_up = time.monotonic(), math.inf
+    written = time.monotonic()
+    give_up = math.inf
     while True:
         locks = locks_in(lock.store)
         own = locks.pop(lock.name, None)
@@ -171,15 +189,16 @@ def _outlast_rivals(lock: Lock) -> bool:
 
 
 def _beat(lock: Lock, stop: threading.Event) -> None:
+    store = lock.store.without_retries()  # the next beat is the retry
     renewed = time.time()  # the wall clock, which goes on while the machine sleeps
     while not stop.wait(HEARTBEAT_SECONDS):
         with suppress(StorageError):
             began = time.time()
-            if lock.store.stat(lock.name) is None:
+            if store.stat(lock.name) is None:
                 return  # taken over: writing it again would make two holders
-            lock.store.write(lock.name)
+            store.write(lock.name)
             # After a stall, it may have been taken over between the look and the write.
-            if time.time() - renewed > TAKEOVER_SECONDS and len(locks_in(lock.store)) > 1:
-                lock.store.remove([lock.name])
+            if time.time() - renewed > TAKEOVER_SECONDS and len(locks_in(store)) > 1:
+                store.remove([lock.name])
                 return
             renewed = began

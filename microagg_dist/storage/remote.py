@@ -1,5 +1,7 @@
 """A store on any fsspec file system, with retries and without secrets in its errors."""
 
+import contextvars
+import functools
 import logging
 import os
 import re
@@ -10,28 +12,28 @@ from contextlib import contextmanager, suppress
 from typing import Any, Self
 
 import fsspec
-import tenacity
 from fsspec.implementations.arrow import ArrowFSWrapper
 
 from microagg_dist.errors import InputError, MicroaggError, checking_settings
 from microagg_dist.storage.clouds import (
     CLOUDS,
     UPLOAD_OPTIONS,
-    abort_s3_uploads,
     cause_of,
     entry_of,
-    has_s3_keys,
     is_outage,
     kind_of,
     options_for,
-    s3_config,
     server_of,
     storage_error,
 )
 from microagg_dist.storage.credentials import public_url, scrub
 from microagg_dist.storage.local import disk_errors
+from microagg_dist.storage.overlap import Download, current_overlap
+from microagg_dist.storage.retries import Retries, job_retries
 from microagg_dist.storage.store import (
+    AT_ONCE,
     BLOCK_BYTES,
+    SMALL_FILE_BYTES,
     Entry,
     Item,
     Level,
@@ -44,9 +46,7 @@ from microagg_dist.storage.store import (
     split_path,
 )
 
-ATTEMPTS = 5
-FIRST_WAIT_SECONDS = 0.25
-_CONCURRENT_REQUESTS = 8
+_LARGE_AT_ONCE = 8
 _EXTRAS = {kind: kind for kind in (*CLOUDS, "sftp", "http")} | {"https": "http"}
 _log = logging.getLogger("microagg_dist")
 
@@ -54,8 +54,12 @@ _log = logging.getLogger("microagg_dist")
 class RemoteStore(Store):
     @checking_settings()
     def __init__(self, url: str, options: dict[str, Any]) -> None:
-        self._url, self._options = url, options
-        self._scheme, self._kind = url.partition("://")[0], kind_of(url)
+        self._url = url
+        self._options = options
+        self._scheme = url.partition("://")[0]
+        self._kind = kind_of(url)
+        self._retries = job_retries()
+        self._guard: Callable[[], None] | None = None
         self.is_flat = self._kind in (*CLOUDS, "memory")
         self._fs: Any = None
         self._server: str | None = None
@@ -73,9 +77,12 @@ class RemoteStore(Store):
         return self.__dict__ | {"_fs": None}
 
     def _connect(self) -> str:
+        """Some libraries, such as that for FTP, call their server here."""
+        url = public_url(self._url)
         try:
             file_system = fsspec.get_filesystem_class(self._scheme.partition("::")[0])
-            self._fs, root = self._open(options_for(self._url, self._options, file_system))
+            options = options_for(self._url, self._options, file_system)
+            self._fs, root = self._retries.call(lambda: self._open(options), _is_unreachable, url)
         except ImportError as error:
             if not (extra := _EXTRAS.get(self._kind)):
                 raise InputError(f"{self._scheme}:// cannot be used: {error}.") from None
@@ -84,15 +91,12 @@ class RemoteStore(Store):
                 f"Install microagg-dist[{extra}], on every worker too."
             ) from None
         except Exception as error:
-            raise InputError(
-                f"Could not open {public_url(self._url)}: {self._why(error)}"
-            ) from None
+            kind = StorageError if _is_unreachable(error) else InputError
+            raise kind(f"Could not open {url}: {self._why(error)}") from None
         return str(root)
 
     def _open(self, options: dict[str, Any]) -> Any:
         """The file system, and the URL's path within it."""
-        if self._kind == "s3":
-            options = options | {"config_kwargs": s3_config() | options.get("config_kwargs", {})}
         return fsspec.core.url_to_fs(self._url, **(options | {"use_listings_cache": False}))
 
     @property
@@ -111,10 +115,19 @@ class RemoteStore(Store):
         path = self.path(name)
         return public_url(path if "://" in path else f"{self._origin}/{path.lstrip('/')}")
 
-    def at(self, root: str) -> Self:
+    def _with(self, **changes: Any) -> Self:
         other = object.__new__(type(self))
-        other.__dict__ = self.__dict__ | {"root": root}
+        other.__dict__ = self.__dict__ | changes
         return other
+
+    def at(self, root: str) -> Self:
+        return self._with(root=root)
+
+    def guarded(self, check: Callable[[], None]) -> Self:
+        return self._with(_guard=check)
+
+    def without_retries(self) -> Self:
+        return self._with(_retries=Retries(0))
 
     def _why(self, error: BaseException) -> str:
         secrets = {"options": self._options, "url": re.findall(r"://[^/:]*:(.*)@", self._url)}
@@ -127,14 +140,10 @@ class RemoteStore(Store):
         return action(self.fs)
 
     def _try(self, verb: str, name: str, action: Callable[[Any], Result]) -> Result:
-        retrying = tenacity.Retrying(
-            retry=tenacity.retry_if_exception(is_outage),
-            stop=tenacity.stop_after_attempt(ATTEMPTS),
-            wait=tenacity.wait_exponential(multiplier=FIRST_WAIT_SECONDS),
-            reraise=True,
-        )
+        if overlap := current_overlap():
+            overlap.settle(self.path(name))
         try:
-            return retrying(lambda: self._request(action))
+            return self._retries.call(lambda: self._request(action), is_outage, self.label())
         except MicroaggError:
             raise
         except Exception as error:
@@ -142,10 +151,36 @@ class RemoteStore(Store):
             failure = storage_error(message, cause_of(error))
         raise failure  # outside the handler, so that the library's own error is not attached
 
+    def _change(self, verb: str, name: str, action: Callable[[Any], Result]) -> Result:
+        """A request that writes or deletes. A retry can come long after the first attempt."""
+
+        def guarded(fs: Any) -> Result:
+            if self._guard:
+                self._guard()
+            return action(fs)
+
+        return self._try(verb, name, guarded)
+
     def _details(self, name: str) -> dict[str, Any] | None:
         with suppress(MissingFileError):
-            return dict(self._try("read", name, lambda fs: fs.info(self.path(name))))
+            return self._try("read", name, lambda fs: self._info(fs, self.path(name)))
         return None
+
+    def _info(self, fs: Any, path: str) -> dict[str, Any]:
+        return dict(fs.info(path))
+
+    def _find(self, fs: Any) -> Iterable[dict[str, Any]]:
+        """The details of everything below the root of an object store."""
+        found = fs.find(self.root, detail=True)
+        return [details | {"name": path} for path, details in found.items()]
+
+    def _list(self, fs: Any) -> Iterable[dict[str, Any]]:
+        """The details of what lies directly below the root."""
+        found = list(fs.ls(self.root or fs.root_marker, detail=True))
+        only = [(item["name"], item["type"]) for item in found[:2]]
+        if isinstance(fs, ArrowFSWrapper) and only == [(self.root, "directory")]:
+            raise OSError("the listing failed")  # the wrapper then gives the folder itself
+        return found
 
     def stat(self, name: str) -> Entry | None:
         found = self._details(name)
@@ -155,14 +190,15 @@ class RemoteStore(Store):
         if not self.is_flat:  # there, fsspec's `find` leaves out a folder that it cannot list
             return in_byte_order(self._walk(""))
         try:
-            found = self._try("list", "", lambda fs: fs.find(self.root, detail=True))
+            found = self._try("list", "", self._find)
         except MissingFileError:
             return []
         prefix = f"{self.root}/"
+        files = {details["name"]: details for details in found if details["type"] == "file"}
         return in_byte_order(
             entry_of(path.removeprefix(prefix), details)
-            for path, details in found.items()
-            if path.startswith(prefix) and not path.endswith("/") and details["type"] == "file"
+            for path, details in files.items()
+            if path.startswith(prefix) and not path.endswith("/")
         )
 
     def _walk(self, prefix: str) -> Iterator[Entry]:
@@ -173,25 +209,17 @@ class RemoteStore(Store):
             yield from self.at(self.path(name))._walk(f"{prefix}{name}/")
 
     def level(self) -> Level:
-        def listing(fs: Any) -> Any:
-            if self._kind == "s3" and self.root and not has_s3_keys(fs, self.root):
-                return []
-            found = fs.ls(self.root or fs.root_marker, detail=True)
-            only = [(item["name"], item["type"]) for item in found[:2]]
-            if isinstance(fs, ArrowFSWrapper) and only == [(self.root, "directory")]:
-                raise OSError("the listing failed")  # the wrapper then gives the folder itself
-            return found
-
         try:
-            found = self._try("list", "", listing)
+            found = self._try("list", "", self._list)
         except MissingFileError:
             # Some servers answer "not found" for a folder that may be seen but not listed.
             if not self.is_flat and (self._details("") or {}).get("type") == "directory":
-                found = self._try("list", "", listing)
+                found = self._try("list", "", self._list)
             else:
                 found = []
         files: dict[str, Entry | None] = {}
-        folders, links = set(), set()
+        folders = set()
+        links = set()
         for details in found:
             parent, name = split_path(details["name"].rstrip("/"))
             if parent.strip("/") != self.root.strip("/"):
@@ -212,7 +240,27 @@ class RemoteStore(Store):
     def read(self, name: str) -> bytes:
         return bytes(self._try("read", name, lambda fs: fs.cat_file(self.path(name))))
 
+    def expect(self, files: Iterable[tuple[str, int]]) -> None:
+        if overlap := current_overlap():
+            downloads = [
+                Download(self.label(name), size, functools.partial(self._whole, name, size))
+                for name, size in dict(files).items()
+                if size <= SMALL_FILE_BYTES
+            ]
+            overlap.expect(downloads if len(downloads) > 1 else [])
+
+    def _whole(self, name: str, size: int) -> memoryview:
+        data = memoryview(bytearray(size))
+        self.read_into(name, 0, data)
+        return data
+
     def read_into(self, name: str, offset: int, target: memoryview) -> None:
+        overlap = current_overlap()
+        whole = overlap.fetched(self.label(name)) if overlap else None
+        if whole is not None and offset + target.nbytes <= len(whole):
+            target[:] = whole[offset : offset + target.nbytes]
+            return
+
         def fetch(fs: Any) -> None:
             data = self._range(fs, self.path(name), offset + start, offset + stop)
             if len(data) != stop - start:
@@ -230,12 +278,20 @@ class RemoteStore(Store):
         return bytes(fs.cat_file(path, start=start, end=end, **options))
 
     def write(self, name: str, data: bytes | memoryview = b"") -> None:
-        if len(data) <= BLOCK_BYTES:
-            self._put(name, lambda fs, path: fs.pipe_file(path, bytes(data)), empty=not data)
+        if len(data) > BLOCK_BYTES:
+            # Through an anonymous file, which has no second copy in memory and is never left.
+            with self.writing(name) as path, open(path, "wb") as file:
+                file.write(data)
             return
-        # Through an anonymous file, which has no second copy in memory and cannot be left behind.
-        with self.writing(name) as path, open(path, "wb") as file:
-            file.write(data)
+        copy = bytes(data)
+
+        def upload() -> None:
+            self._put(name, lambda fs, path: fs.pipe_file(path, copy), empty=not copy)
+
+        if len(copy) <= SMALL_FILE_BYTES and self.is_flat and (overlap := current_overlap()):
+            overlap.send(self.path(name), len(copy), upload)
+        else:
+            upload()
 
     def _put(self, name: str, send: Callable[[Any, str], object], empty: bool = False) -> None:
         final = self.path(name)
@@ -255,13 +311,17 @@ class RemoteStore(Store):
                     fs.rm_file(draft)
                 raise
 
-        self._try("write", name, put)
+        self._change("write", name, put)
 
     @contextmanager
     def writing(self, name: str) -> Iterator[str]:
         with disk_errors("write a draft in", tempfile.gettempdir()), _draft() as path:
             yield path
-            self._upload(path, name)
+            if os.path.getsize(path) > SMALL_FILE_BYTES:
+                self._upload(path, name)
+                return
+            with open(path, "rb") as file:
+                self.write(name, file.read())
 
     def _upload(self, path: str, name: str) -> None:
         options = UPLOAD_OPTIONS.get(self._kind, {})
@@ -270,23 +330,27 @@ class RemoteStore(Store):
     def copy_from(self, source: Store, name: str, size: int) -> None:
         if source.is_local:
             self._upload(source.path(name), name)
-        elif isinstance(source, RemoteStore) and self._copies_on_server(source):
-            self._put(name, lambda fs, target: fs.cp_file(source.path(name), target))
+        elif self.copies_on_server(source):
+            self._put(name, lambda fs, target: self._copy(fs, source.path(name), target, size))
         else:
             super().copy_from(source, name, size)
 
-    def _copies_on_server(self, source: "RemoteStore") -> bool:
+    def copies_on_server(self, source: Store) -> bool:
         """Not on Azure, where the call returns before the copy has ended."""
-        same = (source._kind, source._options) == (self._kind, self._options)
-        return same and self._kind in ("s3", "gcs")
+        if not isinstance(source, RemoteStore) or self._kind not in ("s3", "gcs"):
+            return False
+        return (source._kind, source._options) == (self._kind, self._options)
+
+    def _copy(self, fs: Any, source: str, target: str, size: int) -> None:
+        fs.cp_file(source, target)
 
     def remove(self, names: Iterable[str]) -> None:
         # One by one: a bulk delete takes names for patterns, and hides the keys that failed.
         def delete(name: str) -> None:
             with suppress(MissingFileError):
-                self._try("delete", name, lambda fs: fs.rm_file(self.path(name)))
+                self._change("delete", name, lambda fs: fs.rm_file(self.path(name)))
 
-        self.each(delete, list(names))
+        self.each(delete, list(names), small=True)
 
     def clear(self) -> None:
         entries = self.entries()
@@ -297,19 +361,17 @@ class RemoteStore(Store):
             self.sweep_up()
 
     def sweep_up(self) -> None:
+        if self.is_flat:
+            return
         try:
-            if self._kind == "s3":
-                self._try("abort the uploads in", "", lambda fs: abort_s3_uploads(fs, self.root))
-            elif not self.is_flat:
-                self._remove_empty_folders()
+            self._remove_empty_folders()
         except MissingFileError:
-            pass  # rclone answers so for a bucket that has never had an upload in parts
+            pass
         except StorageError as error:
-            remains = (
-                "Parts of an interrupted upload may remain there. Removing them takes "
-                "s3:ListBucketMultipartUploads and s3:AbortMultipartUpload."
-            )
-            _log.warning("%s %s", error, remains if self.is_flat else "Empty folders may remain.")
+            self._warn(error, "Empty folders may remain.")
+
+    def _warn(self, error: StorageError, consequence: str) -> None:
+        _log.warning("%s %s", error, consequence)
 
     def _remove_empty_folders(self) -> bool:
         """Whether the root went too. Each is looked into, as Arrow's `rmdir` deletes contents."""
@@ -319,14 +381,25 @@ class RemoteStore(Store):
         ]
         if level.files or level.links or not all(gone):
             return False
-        self._try("delete", "", lambda fs: fs.rmdir(self.root))
+        self._change("delete", "", lambda fs: fs.rmdir(self.root))
         return True
 
-    def each(self, action: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    def each(
+        self, action: Callable[[Item], Result], items: Sequence[Item], small: bool = False
+    ) -> list[Result]:
         if len(items) < 2:
             return super().each(action, items)
-        with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as pool:
-            return list(pool.map(action, items))
+        context = contextvars.copy_context()  # the threads belong to this job and this task
+        with ThreadPoolExecutor(AT_ONCE if small else _LARGE_AT_ONCE) as pool:
+            try:
+                return list(pool.map(lambda item: context.copy().run(action, item), items))
+            except KeyboardInterrupt:
+                self._retries.interrupt()
+                raise
+
+
+def _is_unreachable(error: BaseException) -> bool:
+    return isinstance(error, OSError) and is_outage(error)
 
 
 @contextmanager

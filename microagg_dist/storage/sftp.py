@@ -24,7 +24,8 @@ class _Pool:
     """This process's connections to one server. Each serves one request at a time."""
 
     def __init__(self, options: dict[str, Any]) -> None:
-        self.options, self.free = options, threading.Semaphore(_CONNECTIONS)
+        self.options = options
+        self.free = threading.Semaphore(_CONNECTIONS)
         self.idle: list[Any] = []
 
     def take(self) -> Any:

@@ -18,6 +18,8 @@ from typing import Any, BinaryIO, NamedTuple, TypeVar
 from microagg_dist.errors import Cause, RunError
 
 BLOCK_BYTES = 16 << 20
+SMALL_FILE_BYTES = 4 << 20  # on a remote store, such a file costs more waiting than transfer
+AT_ONCE = 32  # requests about small files
 UNFINISHED = ".unfinished"
 
 Item = TypeVar("Item")
@@ -110,6 +112,9 @@ class Store(ABC):
     def read_into(self, name: str, offset: int, target: memoryview) -> None:
         """Fill `target` with the bytes from `offset` on; a short file is an error."""
 
+    def expect(self, files: Iterable[tuple[str, int]]) -> None:  # noqa: B027
+        """Say which files, of which sizes, this task will read in turn; see `overlap.py`."""
+
     def open(self, name: str, size: int) -> BinaryIO:
         """A seekable reader that does not read ahead on an object store."""
         return RangeReader(self, name, size)  # type: ignore[return-value]
@@ -131,6 +136,17 @@ class Store(ABC):
         ):
             shutil.copyfileobj(original, copy, BLOCK_BYTES)
 
+    def copies_on_server(self, source: "Store") -> bool:
+        """Whether `copy_from` moves no bytes through this process."""
+        return False
+
+    def guarded(self, check: Callable[[], None]) -> "Store":
+        """The same place. Where changes can be held up, `check` may stop each attempt at one."""
+        return self
+
+    def without_retries(self) -> "Store":
+        return self
+
     @abstractmethod
     def remove(self, names: Iterable[str]) -> None:
         """Delete these files; one that is gone already is no error."""
@@ -145,9 +161,22 @@ class Store(ABC):
     def sweep_up(self) -> None:  # noqa: B027
         """Delete what no listing shows: unfinished uploads, and empty folders. Only warns."""
 
-    def each(self, action: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        """Apply `action` to the items; several at once where requests are slow to answer."""
+    def each(
+        self, action: Callable[[Item], Result], items: Sequence[Item], small: bool = False
+    ) -> list[Result]:
+        """Apply `action` to the items; several at once where requests are slow to answer.
+
+        More run at once if each holds no more than a `small` file.
+        """
         return [action(item) for item in items]
+
+    def each_file(self, action: Callable[[Entry], Result], files: Sequence[Entry]) -> list[Result]:
+        small = all(entry.size <= SMALL_FILE_BYTES // 4 for entry in files)
+        return self.each(action, files, small)
+
+    def together(self, *requests: Callable[[], Any]) -> list[Any]:
+        """The answers to requests of which none depends on another."""
+        return self.each(lambda request: request(), requests)
 
 
 def is_local(location: str) -> bool:
@@ -177,7 +206,8 @@ class SizedFile(io.RawIOBase):
     """A read-only file of known size."""
 
     def __init__(self, size: int) -> None:
-        self.size, self.position = size, 0
+        self.size = size
+        self.position = 0
 
     def readable(self) -> bool:
         return True
@@ -195,7 +225,8 @@ class RangeReader(SizedFile):
 
     def __init__(self, store: Store, name: str, size: int) -> None:
         super().__init__(size)
-        self._store, self._name = store, name
+        self._store = store
+        self._name = name
 
     def readall(self) -> bytes:
         return self.read(max(self.size - self.position, 0)) or b""

@@ -11,7 +11,7 @@ from servers import KEY, S3, SECRET
 
 from microagg_dist import run
 from microagg_dist.errors import InputError, RunError
-from microagg_dist.storage import open_store, remote
+from microagg_dist.storage import open_store, retries
 from microagg_dist.storage.clouds import options_for
 from microagg_dist.storage.credentials import public_url
 from microagg_dist.storage.store import BLOCK_BYTES
@@ -76,7 +76,7 @@ def test_input_and_output_have_credentials_of_their_own(s3, tiny):
 
 
 def test_a_request_that_fails_now_and_then_is_retried(s3, bucket, tiny, tmp_path, monkeypatch):
-    monkeypatch.setattr(remote, "FIRST_WAIT_SECONDS", 0)
+    monkeypatch.setattr(retries, "CLOCK_SPEED", 1000)
     counters = {}
 
     def every_third(request):
@@ -194,7 +194,7 @@ def test_credentials_in_a_url_are_never_repeated(s3, source):
 def test_a_server_that_cannot_list_uploads_does_not_stop_an_overwrite(
     s3, bucket, source, expected, monkeypatch, answer
 ):
-    monkeypatch.setattr(remote, "ATTEMPTS", 1)
+    monkeypatch.setattr(retries, "ATTEMPTS", 1)
     whole = []
 
     def refusal(request):

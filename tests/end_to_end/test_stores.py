@@ -17,7 +17,7 @@ from store_servers import LOGIN, PASSWORD, ArrowDisk, sftp_server, web_server
 
 from microagg_dist import run, verify
 from microagg_dist.errors import InputError, RunError
-from microagg_dist.storage import open_store, remote
+from microagg_dist.storage import open_store, retries
 from microagg_dist.storage.store import MissingFileError, StorageError
 
 WRITABLE = ["disk", "s3", "sftp", "arrow"]
@@ -28,7 +28,7 @@ DATA = np.random.default_rng(0).bytes(300_000)
 @pytest.fixture(autouse=True)
 def served(tmp_path, monkeypatch):
     """The folder behind the servers. No test waits between retries or sees the user's SSH files."""
-    monkeypatch.setattr(remote, "FIRST_WAIT_SECONDS", 0)
+    monkeypatch.setattr(retries, "CLOCK_SPEED", 1000)
     monkeypatch.setenv("HOME", str(tmp_path))
     (tmp_path / "served").mkdir()
     return tmp_path / "served"

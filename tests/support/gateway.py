@@ -2,8 +2,10 @@
 
 import http.client
 import threading
+import time
 from contextlib import closing, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import NamedTuple
 
 from servers import LOOPBACK
 
@@ -11,18 +13,38 @@ DENIED, FAILED = (403, "AccessDenied"), (500, "InternalError")
 NO_UPLOAD = (404, "NoSuchUpload")
 
 
+class Request(NamedTuple):
+    start: float
+    end: float
+    line: str
+
+
+def longest_chain(requests):
+    """The most requests of which each began only after the one before it had been answered."""
+    chain = []
+    for request in sorted(requests, key=lambda request: request.end):
+        if not chain or request.start >= chain[-1].end:
+            chain.append(request)
+    return chain
+
+
+class _Server(ThreadingHTTPServer):
+    request_queue_size = 256
+
+
 @contextmanager
-def gateway(s3, refusal=lambda request: None, answers=None, added=lambda request: ()):
+def gateway(s3, refusal=lambda request: None, answers=None, added=lambda request: (), log=None):
     """Yields storage options. `refusal(request)` returns one of the errors above, or None.
 
     It may also alter `request.path`. The server's answers are appended to the list `answers`,
-    and `added(request)` gives more headers for them.
+    and `added(request)` gives more headers for them. The list `log` gains each `Request`.
     """
 
     class Handler(BaseHTTPRequestHandler):
         protocol_version = "HTTP/1.1"
 
         def relay(self):
+            self.started = time.monotonic()
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             if refused := refusal(self):
                 # Like some real servers, it quotes the request's credentials back.
@@ -36,6 +58,8 @@ def gateway(s3, refusal=lambda request: None, answers=None, added=lambda request
                 return self.answer(reply.status, [*reply.getheaders(), *added(self)], reply.read())
 
         def answer(self, status, headers, body):
+            if log is not None:
+                log.append(Request(self.started, time.monotonic(), f"{self.command} {self.path}"))
             if answers is not None:
                 answers.append(body)
             self.send_response_only(status)
@@ -46,7 +70,7 @@ def gateway(s3, refusal=lambda request: None, answers=None, added=lambda request
 
         do_GET = do_PUT = do_POST = do_HEAD = do_DELETE = relay
 
-    with ThreadingHTTPServer((LOOPBACK, 0), Handler) as server:
+    with _Server((LOOPBACK, 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         try:
             yield s3.options | {"endpoint_url": f"http://{LOOPBACK}:{server.server_port}"}
