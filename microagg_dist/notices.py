@@ -4,7 +4,7 @@ Like an error, a warning holds no original value of a protected or dropped colum
 """
 
 import enum
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from msgspec import Struct
@@ -25,6 +25,9 @@ class Kind(enum.Enum):
     UNDONE_SHUFFLE = "Sorting by a column undoes the shuffle of an export"
     DUPLICATE_COLUMN = "A released column repeats a protected or dropped one"
     DERIVED_COLUMN = "Released columns give a protected one away"
+    RELATED_COLUMN = "A released column rises or falls with a protected one, or often equals it"
+    UNROUNDED_MEAN = "A weighted mean has digits enough to give its members away"
+    DROPPED_STRATA = "Shared values show which rows had the same dropped stratum"
     UNCHECKED_COLUMN = "A dropped column was too large to look for copies of it"
     JOB_FILE_OVERRIDDEN = "A flag lifts the job file's protection from a column"
 
@@ -63,6 +66,12 @@ class Notice(Struct, frozen=True):
     @property
     def code(self) -> str:
         return self.kind.name.lower()
+
+
+def listed(names: Sequence[str]) -> str:
+    """Such as 'a', 'b' and 'c'."""
+    quoted = list(map(repr, names))
+    return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))
 
 
 def warning_fields(notices: Iterable[Notice]) -> dict[str, Any]:

@@ -59,7 +59,7 @@ def prepare(job: Job, listing: Listing, settings: Settings, compared: Compared =
         memory_bytes=plan.memory,
         scratch_bytes=scratch,
     )
-    warnings = [*setting_warnings(settings, compared), *source.warnings]
+    warnings = [*setting_warnings(settings, compared, schema), *source.warnings]
     planned = PlannedJob(runner, plan, partitions, groupings)
     return Prepared(planned, summary, warnings, detected, source)
 

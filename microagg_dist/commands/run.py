@@ -168,7 +168,7 @@ class _Run:
         job = prepared.job
         keep_groups = settings.report is not None
         solved = solve(job.runner, job.plan, job.partitions, job.groupings, keep_groups=keep_groups)
-        about_others, dropped = check_other_columns(job.runner, job.partitions, settings)
+        about_others, dropped = check_other_columns(job, prepared.source, settings)
         target, about_schema = target_of(job, settings, self.listing, staging, dropped)
         staged = write(job, solved, target)
         notices = [*about_call, *prepared.warnings]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from microagg_dist.columns.records import Grouping
 from microagg_dist.disclosure import rare_values
 from microagg_dist.engine.solve import PlannedJob, Solved
 from microagg_dist.engine.stages.trace import DOMINANT_WEIGHT
@@ -49,8 +50,7 @@ def data_warnings(job: PlannedJob, solved: Solved) -> Iterator[Notice]:
         yield Notice(
             Kind.RELEASED_AS_KEPT,
             f"{grouping.label}: {loss.as_kept:,} protected rows are released as a value that is "
-            "also given with --keep, so readers will take them for it. Recode the kept value to "
-            "one outside the range of the data, or choose another k.",
+            f"also given with --keep, so readers will take them for it. {_unlike_kept(grouping)}",
         )
     for (name, text), count in zip(grouping.kept, total.kept, strict=True):
         if not count:
@@ -69,6 +69,24 @@ def data_warnings(job: PlannedJob, solved: Solved) -> Iterator[Notice]:
                 f"{grouping.label}: {labels[kind]} occurs fewer than k={grouped.k} times{where}, "
                 "which singles those records out.",
             )
+
+
+def _unlike_kept(grouping: Grouping) -> str:
+    """How to release no group as a kept value. Rounding is the usual cause."""
+    flags: dict[str, None] = {}
+    for rule, codec in zip(grouping.rules, grouping.codecs, strict=True):
+        if rule.decimals is not None:
+            flags[f"--decimals {rule.decimals}"] = None
+        if rule.digits:
+            flags[f"--digits {rule.digits}"] = None
+        if rule.keep_type and not codec.is_float:
+            flags["--keep-type"] = None
+    if not flags:
+        return "Recode the kept value to one outside the range of the data, or choose another k."
+    return (
+        f"The rounding by {' and '.join(flags)} can do that. Round less coarsely, which releases "
+        "values nearer to the originals, or raise k."
+    )
 
 
 def _risk_warnings(solved: Solved) -> Iterator[Notice]:

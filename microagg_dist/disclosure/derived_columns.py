@@ -4,28 +4,20 @@ This goes by a sample, and a warning names columns alone. A factor or a count st
 """
 
 import shlex
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
-from microagg_dist.columns.codec import Codec, is_number
-from microagg_dist.compiled.kernels import Floats, Ints
-from microagg_dist.disclosure.duplicate_columns import HEAD_ROWS
-from microagg_dist.disclosure.relations import LEAST_ROWS, Sample
-from microagg_dist.engine.partitions import InputPartition
-from microagg_dist.notices import Kind, Notice
-from microagg_dist.readers.table import RowGroups
-from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.compiled.kernels import Ints
+from microagg_dist.disclosure.relations import Regression
+from microagg_dist.disclosure.sampling import Table
+from microagg_dist.notices import Kind, Notice, listed
 from microagg_dist.settings.declarations import Settings
 from microagg_dist.settings.spellings import FORMULAS
 
-_FIRST_SAMPLE = "first-rows-sample"
-_SAMPLE_ROWS = 512
-_SAMPLE_CELLS = 1 << 20
-_PLACES = 4  # in the input, where the first alone leaves a doubt
+_FITTED_ROWS = 512
+_FITTED_CELLS = 1 << 20
 # Beyond this many pairs of a secret column and another, each is compared with its neighbours only.
 _PAIRS = 20_000
 _NEIGHBOURS = 64
@@ -33,23 +25,9 @@ _HARMLESS_RELATIONS = 8  # of one column, after which the search for a harmful o
 
 
 class Roles(NamedTuple):
-    names: list[str]  # the numeric columns, in the input's order
     protected: frozenset[str]
-    totals: frozenset[str]
-    dropped: frozenset[str]
-
-    @classmethod
-    def of(cls, schema: pa.Schema, settings: Settings) -> "Roles":
-        return cls(
-            [field.name for field in schema if is_number(field.type)],
-            frozenset(rule.name for rule in settings.rules),
-            frozenset(settings.totals),
-            frozenset(settings.drop),
-        )
-
-    @property
-    def sample_rows(self) -> int:
-        return min(max(_SAMPLE_CELLS // max(len(self.names), 1), _SAMPLE_ROWS // 4), _SAMPLE_ROWS)
+    totals: frozenset[str] = frozenset()
+    dropped: frozenset[str] = frozenset()
 
     def is_secret(self, name: str) -> bool:
         return name in self.protected or name in self.totals or name in self.dropped
@@ -63,85 +41,60 @@ class Derived(NamedTuple):
     subtracted: list[str]
     is_plain_sum: bool  # or else some terms have factors
 
-
-def keep_sample(roles: Roles, work: Scratch, first: pa.RecordBatch) -> None:
-    """Reading a batch costs far more than the search, so that of the search for copies is used."""
-    if roles.names:
-        work.put(_FIRST_SAMPLE, _sample(first, roles))
+    @property
+    def columns(self) -> list[str]:
+        return [*self.added, *self.subtracted, self.column]
 
 
-def find_derived(
-    runner: Runner,
-    part: InputPartition,
-    places: Sequence[RowGroups],
-    roles: Roles,
-    ignored: Collection[str],
-) -> list[Derived]:
-    """`keep_sample` must have seen the first batch of the first place."""
-    names = [name for name in roles.names if name not in ignored]
-    if not places or not 0 < sum(map(roles.is_secret, names)) < len(names):
+def neighbours(target: int, columns: int, targets: int) -> Ints:
+    """The places of the columns that one of so many targets is compared with."""
+    reach = max(_PAIRS // targets, _NEIGHBOURS)
+    near = np.arange(max(target - reach, 0), min(target + reach + 1, columns))
+    return near[near != target]
+
+
+def find_derived(table: Table, roles: Roles) -> list[Derived]:
+    numbers = np.flatnonzero(table.is_number)
+    names = [table.names[place] for place in numbers]
+    if not 0 < sum(map(roles.is_secret, names)) < len(names):
         return []
-    [found] = runner.map("scan", "derived-columns", _search, [(part, places, roles, names)])
-    return found
+    protected = [place for place in numbers if table.names[place] in roles.protected]
+    rows = _fitted_rows(table, protected)
+    return list(_relations(Regression(table.values[np.ix_(numbers, rows)]), names, roles))
 
 
-def _search(
-    work: Scratch, part: InputPartition, places: Sequence[RowGroups], roles: Roles, names: list[str]
-) -> list[Derived]:
-    """The first rows settle nearly every job. What they suggest is tested on rows from all over."""
-    first = work.load(_FIRST_SAMPLE, np.float64).reshape(len(roles.names), -1)
-    taken, roles = [first[np.isin(roles.names, names)]], roles._replace(names=names)
-    sample = Sample(taken[0])
-    found = list(_relations(sample, roles))
-    protected = [place for place, name in enumerate(names) if name in roles.protected]
-    if not found and all(len(sample.telling_rows(own)) > 2 * LEAST_ROWS for own in protected):
-        return []
-    for groups in places[1:]:
-        taken.append(_sample(next(part.read(groups, names, HEAD_ROWS)), roles))
-        if len(taken) >= _PLACES and 2 * sum(own.shape[1] for own in taken) >= roles.sample_rows:
-            break
-    return list(_relations(Sample(np.hstack(taken)), roles)) if taken[1:] else found
-
-
-def _sample(batch: pa.RecordBatch, roles: Roles) -> Floats:
+def _fitted_rows(table: Table, protected: list[int]) -> Ints:
     """Random rows, and more in which a protected column that is mostly zero is not."""
-    batch, random = batch.slice(0, HEAD_ROWS), np.random.default_rng(0)
-    arrays = dict(zip(batch.schema.names, batch.columns, strict=True))
-
-    def floats(name: str) -> Floats:
-        if name not in arrays or not is_number(arrays[name].type):  # as a dropped column can be
-            return np.full(batch.num_rows, np.nan)
-        codec = Codec(name, arrays[name].type)
-        return codec.floats(arrays[name]) / codec.units
+    random = np.random.default_rng(0)
 
     def some(rows: Ints, count: int) -> Ints:
         return random.choice(rows, min(count, len(rows)), replace=False)
 
-    half = roles.sample_rows // 2
-    chosen = [some(np.arange(batch.num_rows), half)]
-    for name in sorted(roles.protected.intersection(roles.names)):
-        chosen.append(some(np.flatnonzero(np.abs(floats(name)) > 0), half // len(roles.protected)))
-    rows = np.unique(np.concatenate(chosen))
-    return np.array([floats(name)[rows] for name in roles.names])
+    fitting = _FITTED_CELLS // np.count_nonzero(table.is_number)
+    half = min(max(fitting, _FITTED_ROWS // 4), _FITTED_ROWS) // 2
+    chosen = [some(np.arange(len(table.stretches)), half)]
+    for place in protected:
+        filled = np.flatnonzero(np.abs(table.values[place]) > 0)
+        chosen.append(some(filled, half // len(protected)))
+    return np.unique(np.concatenate(chosen))
 
 
-def _relations(sample: Sample, roles: Roles) -> Iterator[Derived]:
+def _relations(regression: Regression, names: list[str], roles: Roles) -> Iterator[Derived]:
     """Each is found once, because the column that its warning mends is then left out.
 
     A total is the sum of its components by design, so it is compared with released columns only.
     """
-    names = roles.names
     is_released = np.array([not roles.is_secret(name) for name in names])
-    is_open = sample.varies & np.array([name not in roles.totals for name in names])
+    is_open = regression.varies & np.array([name not in roles.totals for name in names])
     for secrets in (roles.totals, roles.protected, roles.dropped):
-        reach = max(_PAIRS // max(len(secrets), 1), _NEIGHBOURS)
         for target in (place for place, name in enumerate(names) if name in secrets):
-            near = np.arange(max(target - reach, 0), min(target + reach + 1, len(names)))
-            near = near[is_released[near] if names[target] in roles.totals else near != target]
+            near = neighbours(target, len(names), len(secrets))
+            if names[target] in roles.totals:
+                near = near[is_released[near]]
             harmless = 0
-            while sample.varies[target] and harmless < _HARMLESS_RELATIONS:
+            while regression.varies[target] and harmless < _HARMLESS_RELATIONS:
                 near = near[is_open[near]]
-                relation = sample.relation(target, near) if is_released[near].any() else None
+                relation = regression.relation(target, near) if is_released[near].any() else None
                 if relation is None:
                     break
                 pairs = sorted([(target, -1.0), *zip(*relation, strict=True)])
@@ -190,55 +143,52 @@ def derived_warnings(found: Sequence[Derived], settings: Settings) -> Iterator[N
         yield Notice(Kind.DERIVED_COLUMN, _text(derived, total, settings))
 
 
-def _text(derived: Derived, total: str | None, settings: Settings) -> str:
-    column, terms = derived.column, [*derived.added, *derived.subtracted]
-    secret = {*settings.protected, *settings.drop}
-    released = [name for name in (*terms, column) if name not in secret]
-    hidden = [name for name in terms if name in secret]
+def right_side(derived: Derived) -> str:
+    """What the column is, in words."""
+    terms = [*derived.added, *derived.subtracted]
     if len(terms) == 1:
         is_copy = derived.is_plain_sum and derived.added
-        relation = f"{'nearly the same as' if is_copy else 'a multiple of'} {terms[0]!r}"
-    elif derived.is_plain_sum:
-        added = " + ".join(map(repr, derived.added))
-        relation = " - ".join([added, *map(repr, derived.subtracted)]).strip()
-    else:
-        relation = f"a weighted sum of {_listed(terms)}"
+        return f"{'nearly the same as' if is_copy else 'a multiple of'} {terms[0]!r}"
+    if not derived.is_plain_sum:
+        return f"a weighted sum of {listed(terms)}"
+    added = " + ".join(map(repr, derived.added))
+    return " - ".join([added, *map(repr, derived.subtracted)]).strip()
+
+
+def _text(derived: Derived, total: str | None, settings: Settings) -> str:
+    column = derived.column
+    secret = {*settings.protected, *settings.drop}
+    released = [name for name in derived.columns if name not in secret]
+    hidden = [name for name in derived.columns if name in secret and name != column]
     drop = f"--drop {shlex.quote(_to_drop(derived, released))}"
     if column in released:
-        given = repr(hidden[0]) if len(hidden) == 1 else f"a combination of {_listed(hidden)}"
+        given = repr(hidden[0]) if len(hidden) == 1 else f"a combination of {listed(hidden)}"
         harm = f"It is released unprotected, which gives {given} away."
         way_out = f"Recompute it with {total}, or leave" if total else "Leave"
         way_out += f" it out with {drop}."
     else:
-        given = repr(column) if not hidden else f"a combination of {_listed([column, *hidden])}"
-        harm = f"{_listed(released)} are released unprotected, which gives {given} away."
+        given = f"a combination of {listed([column, *hidden])}" if hidden else repr(column)
+        harm = f"{listed(released)} are released unprotected, which gives {given} away."
         protect = " ".join(f"-c {shlex.quote(name)}" for name in released)
-        way_out = f"Protect them with {protect}, or leave one out, as with {drop}."
+        way_out = f"Protect them with {protect}"
         if total:
             flags = total if hidden else f"{protect} {total}"
-            way_out = f"Give {flags} in place of -c {shlex.quote(column)}, or leave one out, "
-            way_out += f"as with {drop}."
-    return f"In a sample of the rows, column {column!r} is {relation}. {harm} {way_out}"
+            way_out = f"Give {flags} in place of -c {shlex.quote(column)}"
+        way_out += f", or leave one out, as with {drop}."
+    return f"In a sample of the rows, column {column!r} is {right_side(derived)}. {harm} {way_out}"
 
 
 def _total_flag(derived: Derived, settings: Settings) -> str | None:
     """None where `--total` cannot express the relation, or would be refused."""
-    column, added, subtracted, is_plain_sum = derived
-    names = {column, *added, *subtracted}
+    column = derived.column
+    names = set(derived.columns)
     keys = {name for rule in settings.rules for name in (*rule.by, *rule.unit, rule.weight)}
-    if (
-        not is_plain_sum
-        or len(names) < 3
-        or column in (*keys, *settings.partition_by, *settings.totals)
-        or not names.isdisjoint(settings.drop)
-        or "=" in column
-        or any("`" in name for name in names)
-    ):
+    is_sum = derived.is_plain_sum and len(names) >= 3
+    has_other_role = column in (*keys, *settings.partition_by, *settings.totals)
+    can_be_spelt = "=" not in column and not any("`" in name for name in names)
+    if not is_sum or has_other_role or not can_be_spelt or names.intersection(settings.drop):
         return None
-    terms = [*(f"+`{name}`" for name in added), *(f"-`{name}`" for name in subtracted)]
+    terms = [f"+`{name}`" for name in derived.added]
+    terms += [f"-`{name}`" for name in derived.subtracted]
     [formula] = FORMULAS.normalise("--total", {column: "".join(terms)}).values()
     return f"--total {shlex.quote(f'{column}={formula}')}"
-
-
-def _listed(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(map(repr, names[:-1])), repr(names[-1])]))

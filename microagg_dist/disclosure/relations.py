@@ -32,14 +32,15 @@ class Relation(NamedTuple):
         return bool((np.abs(self.factors) == 1).all())
 
 
-class Sample:
+class Regression:
     """Some rows of numeric columns. `values` has a line for each column, with NaN for missing."""
 
     def __init__(self, values: Floats) -> None:
         values = np.where(np.abs(values) < 1e150, values, np.nan)
         ordered = np.sort(values, axis=1)
         distinct = 1 + (np.diff(ordered, axis=1) > 0).sum(axis=1, keepdims=True)
-        self.varies, self.missing = distinct[:, 0] > 1, np.isnan(values)
+        self.varies = distinct[:, 0] > 1
+        self.missing = np.isnan(values)
         usual = (np.abs(values) > 0).sum(axis=1, keepdims=True) / distinct
         for extreme in (ordered[:, :1], np.fmax.reduce(values, axis=1, keepdims=True)):
             # An extreme that is far more frequent than other values is a code, such as 99999.
@@ -47,11 +48,8 @@ class Sample:
             self.missing |= is_code & (is_code.sum(axis=1, keepdims=True) > 4 * usual)
         self.values = np.where(self.missing, 0.0, values)
 
-    def telling_rows(self, target: int) -> Ints:
-        return np.flatnonzero(self.values[target])
-
     def relation(self, target: int, candidates: Ints) -> Relation | None:
-        rows = self.telling_rows(target)
+        rows = np.flatnonzero(self.values[target])
         if len(rows) < LEAST_ROWS:
             return None
         with np.errstate(all="ignore"):  # what overflows fits nothing
@@ -80,8 +78,10 @@ class Sample:
             weights = 1 / (np.abs(wanted) + np.median(np.abs(wanted)))
             terms = self.values[np.ix_(candidates, rows)] * weights
             picked, residuals, leverages = _select(terms, wanted * weights)
-            candidates, errors = candidates[picked], np.abs(residuals)
-            typical, leading = np.median(errors), candidates[:3]
+            candidates = candidates[picked]
+            errors = np.abs(residuals)
+            typical = np.median(errors)
+            leading = candidates[:3]
             if len(candidates) and typical < _CLOSE:
                 leading = candidates[_needed(terms[picked], wanted * weights, weights)]
                 if found := self._confirmed(target, leading, rows):
@@ -113,11 +113,14 @@ class Sample:
         return None
 
     def _holds(self, target: int, relation: Relation) -> bool:
-        columns, factors = np.append(relation.columns, target), np.append(relation.factors, -1.0)
+        columns = np.append(relation.columns, target)
+        factors = np.append(relation.factors, -1.0)
         values = self.values[columns]
         rows = np.flatnonzero(values.any(axis=0) & ~self.missing[target])
-        values, is_whole = values[:, rows], ~self.missing[np.ix_(columns, rows)].any(axis=0)
-        errors, sizes = np.abs(factors @ values), np.abs(factors) @ np.abs(values)
+        values = values[:, rows]
+        is_whole = ~self.missing[np.ix_(columns, rows)].any(axis=0)
+        errors = np.abs(factors @ values)
+        sizes = np.abs(factors) @ np.abs(values)
         least = LEAST_ROWS + 2 * len(relation.columns)
 
         def is_common(fits: Flags) -> bool:
@@ -152,7 +155,9 @@ def _select(terms: Floats, wanted: Floats) -> tuple[Ints, Floats, Floats]:
     """Forward selection. Returns the terms as chosen, and each row's residual and leverage."""
     terms = terms / np.maximum(np.abs(terms).max(axis=1, keepdims=True), 1e-300)
     squares = np.einsum("ij,ij->i", terms, terms)
-    unexplained, products, residuals = squares.copy(), terms @ wanted, wanted.copy()
+    unexplained = squares.copy()
+    products = terms @ wanted
+    residuals = wanted.copy()
     basis = np.empty((min(_MOST_TERMS, len(terms), len(wanted) // 3), len(wanted)))
     picked: list[int] = []
     for count in range(len(basis)):
@@ -161,8 +166,10 @@ def _select(terms: Floats, wanted: Floats) -> tuple[Ints, Floats, Floats]:
         if not gains[best] > 0 or residuals @ residuals < 1e-24:
             break
         direction = terms[best] - (basis[:count] @ terms[best]) @ basis[:count]
-        basis[count] = direction = direction / np.linalg.norm(direction)
-        along, step = terms @ direction, direction @ residuals
+        direction /= np.linalg.norm(direction)
+        basis[count] = direction
+        along = terms @ direction
+        step = direction @ residuals
         unexplained -= along**2
         unexplained[best] = 0
         products -= along * step
@@ -176,10 +183,12 @@ def _needed(terms: Floats, wanted: Floats, constant: Floats) -> Ints:
 
     The constant stays. It takes up the bias of rounding down, as any other column else would.
     """
-    left, terms = np.arange(len(terms)), np.vstack([terms, constant])
+    left = np.arange(len(terms))
+    terms = np.vstack([terms, constant])
     terms = terms / np.abs(terms).max(axis=1, keepdims=True)
     solving = np.linalg.pinv(terms.T)
-    factors, inverse = solving @ wanted, solving @ solving.T
+    factors = solving @ wanted
+    inverse = solving @ solving.T
     variance = max(float(np.mean((wanted - factors @ terms) ** 2)), 1e-18)
     while len(left):
         losses = factors[left] ** 2 / np.maximum(inverse[left, left], 1e-300)
@@ -187,9 +196,7 @@ def _needed(terms: Floats, wanted: Floats, constant: Floats) -> Ints:
             break
         worst = left[losses.argmin()]
         shift = inverse[worst] / max(inverse[worst, worst], 1e-300)
-        factors, inverse = (
-            factors - shift * factors[worst],
-            inverse - np.outer(shift, inverse[worst]),
-        )
+        factors = factors - shift * factors[worst]
+        inverse = inverse - np.outer(shift, inverse[worst])
         left = left[left != worst]
     return left

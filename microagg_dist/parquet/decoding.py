@@ -71,7 +71,7 @@ class Decoder:
         self._readers: dict[int, Any] = {}
 
     def batches(self, groups: range, head: int | None = None) -> Batches:
-        """With `head`, only one batch's rows are decoded, and no more than that many."""
+        """With `head`, only so many first rows are decoded."""
         for run in self._runs(groups):
             held = {name: self._held(chunks) for name, chunks in run.items()}
             column_sets = _pack(held, self._room * 2 // 3)
@@ -90,13 +90,15 @@ class Decoder:
             parts = [{name: run[name] for name in columns} for columns in column_sets]
             streams = (self._decode(part, rows, batch_bytes // len(parts)) for part in parts)
             if head:
-                streams = (_first_rows(stream, rows) for stream in streams)
+                streams = (_first_rows(stream, head) for stream in streams)
             if len(parts) == 1:
                 yield from next(streams)
             else:
                 yield from join_column_sets(streams, self._spill_folder)
             if head:
-                return
+                head -= sum({x.group: x.rows for x in next(iter(run.values()))}.values())
+                if head <= 0:
+                    return
 
     def _runs(self, groups: range) -> Iterator[Run]:
         """Small row groups are taken together, for fuller batches and fewer requests."""

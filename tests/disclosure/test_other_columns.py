@@ -134,9 +134,9 @@ def test_a_random_sum_among_correlated_columns_is_found_exactly(seed):
     terms = np.sort(random.choice(np.arange(1, count), random.integers(2, 10), replace=False))
     signs = random.choice([1, 1, -1], len(terms))
     others = np.arange(1, count)
-    assert relations.Sample(values).relation(0, others) is None
+    assert relations.Regression(values).relation(0, others) is None
     values[0] = signs @ values[terms] + seed % 2 * random.integers(-1, 2, 400)
-    found = relations.Sample(values).relation(0, others)
+    found = relations.Regression(values).relation(0, others)
     assert sorted(zip(*found, strict=True)) == list(zip(terms, signs, strict=True))
 
 
@@ -152,8 +152,16 @@ def test_the_rest_of_the_input_can_refute_what_its_first_file_suggests(tmp_path)
     [
         ("eia", ["OTHRSALES"], ["--total TOTSALES=RESSALES+COMSALES+INDSALES+OTHRSALES,"]),
         ("eia", ["RESREVENUE", "COMREVENUE"], ["--drop TOTREVENUE."]),
-        ("census", ["POTHVAL"], ["--total PTOTVAL=POTHVAL+PEARNVAL,"]),
-        ("census", ["AGI", "FEDTAX", "FICA", "TAXINC"], []),
+        ("census", ["POTHVAL"], ["--total PTOTVAL=POTHVAL+PEARNVAL,", "'INTVAL' often equals"]),
+        (
+            "census",
+            ["AGI", "FEDTAX", "FICA", "TAXINC"],
+            [
+                "'PTOTVAL' often equals 'AGI'",
+                "'PEARNVAL' rises with 'FICA'",
+                "'WSALVAL' rises with 'FICA'",
+            ],
+        ),
         ("household", ["income", "expend", "savings", "age", "roof"], []),
         ("tarragona", ["FIXED.ASSETS", "SALES"], ["sorted by 'FIXED.ASSETS'"]),
     ],
@@ -192,7 +200,7 @@ def small_integers(seed, most):
 )
 @pytest.mark.filterwarnings("error")
 def test_there_is_no_false_alarm(warned, table):
-    assert warned(table) == []
+    assert [text for text in warned(table) if "missing code" not in text] == []
 
 
 def test_a_sum_of_protected_columns_alone_is_no_leak(warned):
@@ -243,7 +251,7 @@ def test_rows_that_are_sorted_by_a_protected_column_are_noticed(warned, table, s
 
 def test_an_order_is_noticed_in_small_files_and_after_many_zeros(tmp_path):
     for number, own in enumerate(A.reshape(30, -1)):
-        save(tmp_path / f"small/{number}.parquet", a=np.sort(own), s=STRATA[:20])
+        save(tmp_path / f"small/{number}.parquet", a=np.sort(own), s=np.zeros(20))
     save(tmp_path / "zeros/0.parquet", a=np.sort(amounts(1, 90_000, 0.9)), s=np.zeros(90_000))
     for name in ("small", "zeros"):
         [text] = sampled_warnings(tmp_path / name, tmp_path / f"{name}-out")

@@ -57,7 +57,13 @@ def test_another_spelling_of_a_dropped_column_is_refused_by_file(tmp_path, other
 
 def test_a_copy_of_a_dropped_column_is_found_whatever_each_files_type(tmp_path):
     for file, ssn in (("a", NUMBERS), ("b", NUMBERS.astype(str))):
-        save(tmp_path / f"in/{file}.parquet", wage=WAGES, ssn=ssn, key=NUMBERS, next=NUMBERS + 1)
+        save(
+            tmp_path / f"in/{file}.parquet",
+            wage=np.roll(WAGES, 6),
+            ssn=ssn,
+            key=NUMBERS,
+            next=NUMBERS + 1,
+        )
     warnings = " ".join(run(tmp_path / "in", tmp_path / "out", columns="wage", drop="ssn").warnings)
     assert "--drop key" in warnings and "next" not in warnings
 
