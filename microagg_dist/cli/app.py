@@ -134,6 +134,30 @@ def export(release: str, file: str, **flags: Any) -> None:
 
 
 @microagg.command()
+@click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object.")
+@click.option("--quiet", is_flag=True, help="Show no progress.")
+def warm(as_json: bool, quiet: bool) -> None:
+    """Compile the numerical code ahead of time, for an image or a shared installation.
+
+    The code is kept in the package's folder, or in NUMBA_CACHE_DIR if that is set. It can be
+    read-only from then on, and serves the other processors of this family too.
+    """
+    from microagg_dist.commands import warm as command
+
+    if not quiet:
+        click.echo("Compiling. This takes a minute or two.", err=True)
+    warmed = command.warm()
+    if warmed.tied_kernels:
+        click.echo(
+            f"Warning: {warmed.tied_kernels} kernels run on this kind of processor only. For code "
+            "that runs on any, warm again with NUMBA_CPU_NAME=generic.",
+            err=True,
+        )
+    line = f"{warmed.kernels} compiled kernels are in {display.printable(warmed.folder)}."
+    click.echo(msgspec.json.encode(warmed) if as_json else line)
+
+
+@microagg.command()
 @click.argument("folder", default="microagg-demo")
 def demo(folder: str) -> None:
     """Make a synthetic income register in FOLDER, release it, and say what happened."""
