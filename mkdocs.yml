@@ -26,6 +26,7 @@ nav:
       - csv.md
       - formats.md
   - Running:
+      - schedule.md
       - operations.md
       - clusters.md
       - storage.md

@@ -1,5 +1,6 @@
 """The invented tables that the demo writes, and that the manual's examples and recipes read."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -27,6 +28,23 @@ def register(rows: int = 200_000) -> pa.Table:
             "income": pa.array(np.round(income, 2), mask=random.random(rows) < 0.01),
         }
     )
+
+
+def register_month(month: int, rows: int = 20_000) -> pa.Table:
+    """A small register in one of its months, counted from 1.
+
+    Each month 1% of the people are replaced, 2% get a new income, and all incomes rise by 0.25%.
+    """
+    table = register(rows)
+    ids = table["person_id"].to_numpy()
+    income = table["income"].to_numpy()
+    random = np.random.default_rng(2007)
+    for _ in range(1, month):
+        chance = random.random(rows)
+        ids = np.where(chance < 0.01, ids + rows, ids)
+        income = np.where(chance < 0.03, random.permutation(income), income) * 1.0025
+    income = pa.array(np.round(income, 2), mask=np.isnan(income))
+    return table.set_column(0, "person_id", pa.array(ids)).set_column(3, "income", income)
 
 
 def survey(households: int = 8_000) -> pa.Table:
@@ -113,4 +131,5 @@ TABLES: dict[str, Callable[[], pa.Table]] = {
     "survey.parquet": survey,
     "firms.parquet": firms,
     "tax_returns.parquet": tax_returns,
+    **{f"month-2026-0{n}.parquet": functools.partial(register_month, n) for n in (1, 2, 3)},
 }

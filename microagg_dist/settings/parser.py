@@ -141,6 +141,11 @@ def _with_noise_keys_in_use(settings: Settings) -> Settings:
 
 def _with_secret(settings: Settings) -> Settings:
     settings = msgspec.structs.replace(settings, secret=require_secret(settings.secret_file))
+    if settings.series and not re.fullmatch("[0-9a-f]{16}", settings.series):
+        raise InputError(
+            "--series takes the 16 characters that the series' first release showed. If this is "
+            f"its first release, pin this job's own series: {settings.own_series}."
+        )
     if settings.series not in (None, settings.own_series):
         raise InputError(
             f"This job's series is {settings.own_series}, not the one of --series. The secret, or "

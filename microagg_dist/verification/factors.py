@@ -111,7 +111,7 @@ def siphash(key: bytes, messages: NDArray[np.uint8]) -> Words:
         state[0] ^= word
     state[2] ^= np.uint64(0xFF)
     _rounds(state, 4)
-    return state[0] ^ state[1] ^ state[2] ^ state[3]
+    return np.asarray(state[0] ^ state[1] ^ state[2] ^ state[3])
 
 
 def _rounds(state: list[Words], count: int) -> None:

@@ -3,6 +3,7 @@
 import ast
 import datetime
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -16,31 +17,42 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from factors import SECRET as NOISE_SECRET
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 from releases import save, stored
 from servers import KEY, SECRET, Cluster, environment, wait_until
 
 import microagg_dist
-from jobs.monthly_release import previous_month
-from microagg_dist import run, verify
+from jobs.monthly_release import gaps_in, previous_month
+from microagg_dist import InputError, read_job_file, run, verify
 
 ROOT = Path(__file__).parents[2]
 CONFIGS = ROOT / "configs"
+MONTHLY = {"local.toml": {"month": 1}, "s3-cluster.toml": {"month": 1, "scheduler": "unused"}}
 
 
-def people(path, rows=300):
+def people(path, rows=300, without=()):
     random = np.random.default_rng(0)
-    return save(
-        path,
-        person_id=np.arange(rows),
-        region=random.choice(["north", "south"], rows),
-        sex=random.choice(["f", "m"], rows),
-        weight=random.uniform(50, 200, rows),
-        age=random.integers(18, 90, rows),
-        income=np.where(random.random(rows) < 0.1, 0, random.lognormal(10, 1, rows)),
-        wealth=random.lognormal(13, 1.5, rows),
-    )
+    columns = {
+        "person_id": np.arange(rows),
+        "region": random.choice(["north", "south"], rows),
+        "sex": random.choice(["f", "m"], rows),
+        "weight": random.uniform(50, 200, rows),
+        "age": random.integers(18, 90, rows),
+        "income": np.where(random.random(rows) < 0.1, 0, random.lognormal(10, 1, rows)),
+        "wealth": random.lognormal(13, 1.5, rows),
+    }
+    return save(path, **{name: columns[name] for name in columns if name not in without})
+
+
+def pinned(name, folder, **settings):
+    """A copy of a monthly job file, with the series that its first try names."""
+    with pytest.raises(InputError, match="first release") as caught:
+        run(config=CONFIGS / name, var=MONTHLY[name], **settings)
+    [series] = re.findall("[0-9a-f]{16}", str(caught.value))
+    (folder / name).write_text((CONFIGS / name).read_text().replace("not pinned yet", series))
+    return folder / name
 
 
 def python(*arguments, cwd, **variables):
@@ -64,24 +76,32 @@ def test_the_survey_example_gives_each_column_its_own_rules(tmp_path, monkeypatc
 
 def test_the_s3_example_runs_on_a_cluster_with_two_profiles(s3, tmp_path):
     private, public = s3.bucket("statistics-private"), s3.bucket("statistics-public")
-    s3.upload(people(tmp_path / "in/people.parquet").parent, private, "register/2026-01")
+    source = people(tmp_path / "in/people.parquet", without=["sex", "weight"])
+    s3.upload(source.parent, private, "register/2026-01")
+    (tmp_path / "secret").write_text(NOISE_SECRET)
+    config = pinned("s3-cluster.toml", tmp_path, secret_file=tmp_path / "secret")
     profile = f"aws_access_key_id = {KEY}\naws_secret_access_key = {SECRET}\n"
     profiles = tmp_path / "credentials"
     profiles.write_text(f"[statistics-private]\n{profile}[statistics-publisher]\n{profile}")
     variables = {"AWS_SHARED_CREDENTIALS_FILE": str(profiles), "AWS_ENDPOINT_URL": s3.endpoint}
     with Cluster(tmp_path, **variables) as cluster:
         cluster.add_workers(1)
-        job = (ROOT / "jobs/monthly_release.py", CONFIGS / "s3-cluster.toml", "--month", "2026-01")
+        job = (ROOT / "jobs/monthly_release.py", config, "--month", "2026-01")
+        variables["MICROAGG_SECRET"] = NOISE_SECRET
         done = python(*job, "--var", f"scheduler={cluster.address}", cwd=tmp_path, **variables)
     assert (done.returncode, done.stdout) == (0, "Released and verified: 300 rows.\n"), done.stderr
     assert len(s3.keys(public)) == 3 and len(s3.keys(private)) == 1
     assert SECRET not in cluster.logs() + done.stderr
+    assert NOISE_SECRET not in cluster.logs() + done.stderr
 
 
 def test_the_monthly_job_releases_last_month_and_fails_on_a_spoilt_release(tmp_path):
     month = previous_month(datetime.date.today())
-    people(tmp_path / "data/register" / month / "people.parquet")
-    job = (ROOT / "jobs/monthly_release.py", CONFIGS / "local.toml")
+    source = tmp_path / "data/register" / month / "people.parquet"
+    people(source, without=["sex", "weight", "wealth"])
+    (tmp_path / "register.secret").write_text(NOISE_SECRET)
+    config = pinned("local.toml", tmp_path, secret_file=tmp_path / "register.secret")
+    job = (ROOT / "jobs/monthly_release.py", config)
     done = python(*job, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert (tmp_path / f"register-{month}.html").exists()
@@ -89,9 +109,29 @@ def test_the_monthly_job_releases_last_month_and_fails_on_a_spoilt_release(tmp_p
     table = pq.read_table(path)
     assert min(Counter(table["income"].to_pylist()).values()) >= 5
     lone = [0.5, *table["income"].to_pylist()[1:]]
-    pq.write_table(table.set_column(4, table.field("income"), [lone]), path)
+    pq.write_table(table.set_column(2, table.field("income"), [lone]), path)
     done = python(*job, cwd=tmp_path)
     assert done.returncode == 1 and "income" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_the_monthly_job_file_stops_at_a_new_column_and_at_a_new_secret(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    people(tmp_path / "data/register/1/people.parquet", without=["weight", "wealth"])
+    Path("register.secret").write_text(NOISE_SECRET)
+    job = {"config": pinned("local.toml", tmp_path), "var": {"month": 1}}
+    with pytest.raises(InputError, match="'sex'"):
+        run(**job)
+    Path("register.secret").write_text(NOISE_SECRET.upper())
+    with pytest.raises(InputError, match="not the one of --series"):
+        run(**job, drop_others=True)
+    assert not Path("releases/register/1").exists()
+
+
+def test_the_monthly_job_names_what_a_job_file_lacks():
+    for name, variables in MONTHLY.items():
+        assert not list(gaps_in(read_job_file(CONFIGS / name, variables)))
+    gaps = gaps_in({"columns": {"a": {"noise": "5%"}, "b": {}}})
+    assert re.search("'b' has no noise.*No series.*no pass_through", " ".join(gaps))
 
 
 def test_the_month_before_january_is_december():

@@ -54,6 +54,15 @@ def test_the_examples_run_on_the_demos_data(page, demo, tmp_path):
     assert (tmp_path / "out/_SUCCESS").exists()
 
 
+@pytest.mark.slow
+def test_the_guide_to_schedules_pins_one_series_for_its_months(demo, tmp_path):
+    shutil.copytree(demo, tmp_path, dirs_exist_ok=True)
+    printed = follow("docs/schedule.md", tmp_path)
+    series = read_job_file(tmp_path / "monthly.toml", {"month": "any"})["series"]
+    assert printed.count(f"Series of the noise: {series}") == 2
+    assert (tmp_path / "releases/2026-02/_SUCCESS").exists()
+
+
 def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path):
     printed = follow("docs/tutorial.md", tmp_path)
     shown = [text for language, text in blocks("docs/tutorial.md") if language == "text"]

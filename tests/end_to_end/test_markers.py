@@ -1,6 +1,5 @@
 """Plants marker values in protected and dropped columns, and searches all that a run puts out."""
 
-import base64
 import logging
 import re
 import struct
@@ -13,7 +12,8 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from parquet_surgery import pages_of, rewrite
+from file_contents import contents
+from parquet_surgery import rewrite
 
 from microagg_dist import InputError, run, verify
 from microagg_dist.columns import metadata
@@ -86,20 +86,6 @@ def options(rng, fault):
     chosen = {key: values[rng.integers(len(values))] for key, values in choices.items()}
     forced = {"small stratum": {"by": ["ssn"]}, "weight": {"weight": "w"}}
     return chosen | forced.get(fault, {})
-
-
-def contents(path):
-    """A file's name and bytes; for Parquet, also its decompressed pages and its Arrow schema."""
-    data = path.read_bytes()
-    yield from (str(path).encode(), data)
-    if path.suffix == ".parquet":
-        file, sink = pq.ParquetFile(path), pa.BufferOutputStream()
-        table = pq.ParquetFile(path, read_dictionary=file.schema_arrow.names).read()
-        with pa.ipc.new_stream(sink, table.schema) as stream:
-            stream.write_table(table)
-        yield sink.getvalue().to_pybytes()
-        yield base64.b64decode(file.metadata.metadata.get(b"ARROW:schema", b""))
-        yield from pages_of(path)
 
 
 def markers_found(seed, tmp_path, caplog, capfd, fault=None):
