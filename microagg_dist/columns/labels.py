@@ -18,7 +18,9 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 KEY = b"microagg:labels"
-TAGS = "abcdefghijklmnopqrstuvwxyz_"
+FILE_LABEL = b"microagg:label"  # in the schema's metadata, as plain text
+LETTERS = "abcdefghijklmnopqrstuvwxyz"
+TAGS = f"{LETTERS}_"
 
 Code = int | float | str
 
@@ -34,6 +36,29 @@ class Labels(msgspec.Struct, frozen=True, omit_defaults=True):
     missing: tuple[Code, ...] = ()  # the ordinary values that are declared missing, as in SPSS
     missing_ranges: tuple[tuple[float | None, float | None], ...] = ()  # closed; None is no limit
     format: str | None = None  # for display, in the file's own notation: "%9.2f", "F8.2", "DATE9."
+    package: str | None = None  # "stata", "spss" or "sas", as DATE9 is not the same in all
+    storage: str | None = None  # in Stata: "byte", "float", "str20", "strL" and so on
+    measure: str | None = None  # in SPSS: "nominal", "ordinal" or "scale"
+    alignment: str | None = None  # in SPSS: "left", "right" or "center"
+    display_width: int | None = None  # in SPSS
+
+    @property
+    def origin(self) -> str:
+        """The package whose notation the format is in. Labels from version 0.1 do not say."""
+        return self.package or ("stata" if (self.format or "").startswith("%") else "spss")
+
+    def without_codes(self) -> "Labels":
+        return msgspec.structs.replace(self, values=(), missing=(), missing_ranges=())
+
+    def missing_among(self, values: NDArray[Any]) -> NDArray[Any]:
+        """The different numbers among these that are declared missing, in their order."""
+        if not (self.missing or self.missing_ranges):
+            return values[:0]
+        declared = np.isin(values, [code for code in self.missing if not isinstance(code, str)])
+        for low, high in self.missing_ranges:
+            is_above = values >= (-np.inf if low is None else low)
+            declared |= is_above & (values <= (np.inf if high is None else high))
+        return np.unique(values[declared])
 
     def is_missing(self, code: Code) -> bool:
         """Whether the code is declared missing. A tagged missing value needs no declaration."""
@@ -68,13 +93,20 @@ def merged(fields: Iterable[pa.Field]) -> Labels:
     texts: dict[Code, set[str]] = {}
     for code, text in (pair for labels in found for pair in labels.values):
         texts.setdefault(code, set()).add(text)
-    return Labels(
-        next((labels.variable for labels in found if labels.variable), None),
-        tuple((code, own.pop()) for code, own in texts.items() if len(own) == 1),
-        tuple(dict.fromkeys(code for labels in found for code in labels.missing)),
-        tuple(dict.fromkeys(ends for labels in found for ends in labels.missing_ranges)),
-        next((labels.format for labels in found if labels.format), None),
+    # A format means something only with its package, so how it is shown comes from one file.
+    shown = next((labels for labels in found if labels.format), found[0] if found else Labels())
+    return msgspec.structs.replace(
+        shown,
+        variable=next((labels.variable for labels in found if labels.variable), None),
+        values=tuple((code, own.pop()) for code, own in texts.items() if len(own) == 1),
+        missing=tuple(dict.fromkeys(code for labels in found for code in labels.missing)),
+        missing_ranges=tuple(dict.fromkeys(x for labels in found for x in labels.missing_ranges)),
     )
+
+
+def file_label(schema: pa.Schema) -> dict[bytes, bytes]:
+    """The entry of the schema's metadata that holds the file's own label, if there is one."""
+    return {key: value for key, value in (schema.metadata or {}).items() if key == FILE_LABEL}
 
 
 def tagged_missing(letter: str) -> float:

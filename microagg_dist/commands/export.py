@@ -15,19 +15,28 @@ from microagg_dist.engine.partitions import partitions_of
 from microagg_dist.engine.plan import MemoryEstimate, Plan, make_plan
 from microagg_dist.engine.stages.read import spilling_in
 from microagg_dist.errors import Cause, InputChangedError, InputError, RunError
-from microagg_dist.exports import shuffle, statistical
+from microagg_dist.exports import shuffle
 from microagg_dist.exports.draft import drafting
-from microagg_dist.exports.interface import EXTENSIONS, FileType, Writer, about, file_type
+from microagg_dist.exports.interface import (
+    EXTENSIONS,
+    FileType,
+    Writer,
+    about,
+    file_type,
+    refuse_nested,
+)
 from microagg_dist.exports.parquet import ParquetWriter
 from microagg_dist.exports.row_numbers import row_number_warnings
+from microagg_dist.exports.statistical.packages import PACKAGES
+from microagg_dist.exports.statistical.writer import StatisticalWriter, columns_for
 from microagg_dist.exports.survey import Questions, sliced, survey
-from microagg_dist.exports.text import TextWriter, refuse_nested
+from microagg_dist.exports.text import TextWriter
 from microagg_dist.notices import Notice, warning_fields
 from microagg_dist.readers.listing import Listing
 from microagg_dist.readers.pandas_metadata import without_row_range
 from microagg_dist.readers.table import Source, open_source
 from microagg_dist.release.output import release_entries
-from microagg_dist.release.record import SUCCESS, Footer, read_record
+from microagg_dist.release.record import SUCCESS, Footer, ReleaseRecord, read_record
 from microagg_dist.results import ExportSummary
 from microagg_dist.runtime.runner import Progress
 from microagg_dist.settings import spellings
@@ -36,6 +45,8 @@ from microagg_dist.settings.parser import parse_resources
 from microagg_dist.storage import open_store
 from microagg_dist.storage.store import Entry, Store
 from microagg_dist.verification import verify_release
+
+_CHANGED = "The release changed during the export, so nothing was written. Try again."
 
 
 class Choices(NamedTuple):
@@ -111,14 +122,17 @@ def _export_release(
     schema = without_row_range(source.reader.schema)
     if choices.shuffle:
         schema = shuffle.with_sorted_labels(schema)
-    if kind.is_statistical:
-        statistical.check_columns(schema, kind.format)
+    record = _record(listing)
+    columns = []
+    if kind.format in PACKAGES:
+        columns = columns_for(PACKAGES[kind.format], schema, record.input_format)
     elif kind.is_text:
         refuse_nested(schema, kind.format.upper())
+    protected = [*(rule.name for rule in record.columns), *dict(record.totals)]
+    questions = Questions(columns, choices.shuffle, protected)
     with start_temporary_job(places, progress) as job:
         job.runner.check_workers_see(store, "the release", SUCCESS)
         source = spilling_in(source, job.runner.store)
-        questions = Questions(kind.is_statistical, choices.shuffle, _protected(listing))
         writer, batches, notices = _prepare(job, source, schema, kind, choices, questions)
         with drafting(target) as sink:
             notices += writer.write(sink, _counted(batches, source.rows, progress))
@@ -142,8 +156,6 @@ def _file_type(file: str, choices: Choices) -> FileType:
         raise InputError(f"FILE's name tells its format, and must end in {EXTENSIONS}.")
     if choices.raw_text and not kind.is_text:
         raise InputError("--raw-text is for .csv and .tsv files. Leave it out.")
-    if kind.is_statistical:
-        statistical.library(kind.format)
     return kind
 
 
@@ -162,16 +174,14 @@ def _check_target(target: Store, overwrite: bool) -> None:
 
 def _check_unchanged(store: Store, checked: list[Entry]) -> None:
     if release_entries(store) != checked:
-        raise InputChangedError(
-            "The release changed during the export, so nothing was written. Try again."
-        )
+        raise InputChangedError(_CHANGED)
 
 
-def _protected(listing: Listing) -> list[str]:
+def _record(listing: Listing) -> ReleaseRecord:
     footer = read_record(listing.store, listing.entries[0])
     if not isinstance(footer, Footer):
-        return []
-    return [*(rule.name for rule in footer.release.columns), *dict(footer.release.totals)]
+        raise InputChangedError(_CHANGED)
+    return footer.release
 
 
 def _prepare(
@@ -194,8 +204,8 @@ def _prepare(
     plan = _plan_shuffle(job, needs, size) if choices.shuffle else job.plan(needs)
 
     writer: Writer
-    if kind.is_statistical:
-        writer = statistical.StatisticalWriter(schema, kind.format, source.rows, found.profiles)
+    if package := PACKAGES.get(kind.format):
+        writer = StatisticalWriter(package, schema, source.rows, questions.profiles, found.profiles)
     elif kind.is_text:
         writer = TextWriter(schema, kind, choices.raw_text)
     else:

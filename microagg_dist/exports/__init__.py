@@ -1,5 +1,6 @@
-"""Writers that turn the rows of a release into one file, as a stream.
+"""A release as one file, written as a stream.
 
-`interface` says what each is given. `text` writes CSV and TSV, `parquet` Parquet, and
-`statistical` the files of Stata and SPSS, whose headers need the `profile` of every column.
+`interface` says what a writer is given. `text` writes CSV and TSV, `parquet` Parquet, and
+`statistical` the files of Stata and SPSS. Before that, a `survey` of the rows may be needed, and a
+`shuffle`, which `row_numbers` would undo. The file is written as a `draft`.
 """

@@ -6,17 +6,16 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from microagg_dist.columns.labels import labels_of
 from microagg_dist.engine.partitions import InputPartition
 from microagg_dist.exports import row_numbers
-from microagg_dist.exports.profile import Profile, profile_of
+from microagg_dist.exports.statistical.profile import Column, Profile
 from microagg_dist.runtime.runner import Runner
 
 _SLICE_SHARE = 8  # as text, or without its dictionaries, a batch is several times as large
 
 
 class Questions(NamedTuple):
-    profiles: bool
+    profiles: Sequence[Column]  # all the columns, or none
     trends: bool
     protected: Collection[str]
 
@@ -45,12 +44,11 @@ def survey(runner: Runner, partitions: Sequence[InputPartition], questions: Ques
 
 def _survey_partition(partition: InputPartition, questions: Questions) -> Survey:
     schema = partition.reader.schema
-    labels = list(map(labels_of, schema)) if questions.profiles else []
-    found = Survey(0, [Profile() for _ in labels], {})
+    found = Survey(0, [Profile() for _ in questions.profiles], {})
     for file, whole in partition.labelled(schema.names):
         found = found._replace(size=found.size + whole.nbytes)
         for batch in sliced(whole, partition.io_bytes):
-            profiles = list(map(profile_of, batch.columns, schema, labels))
+            profiles = list(map(Column.profile, questions.profiles, batch.columns))
             trends = {}
             if questions.trends:
                 trends = row_numbers.trends_of(file, batch, schema, questions.protected)

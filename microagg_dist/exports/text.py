@@ -13,10 +13,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from microagg_dist.columns.arrays import from_numpy, plain, plain_type, stored_values, texts
+from microagg_dist.columns.arrays import from_numpy, plain, plain_type, scalar, stored_values, texts
+from microagg_dist.columns.clocks import clock_of
 from microagg_dist.columns.labels import labels_of, missing_tags
-from microagg_dist.errors import InputError
-from microagg_dist.exports.interface import FileType, about, is_binary, is_text, some
+from microagg_dist.exports.interface import (
+    FileType,
+    about,
+    hexadecimal,
+    is_binary,
+    is_text,
+    refuse_nested,
+    untyped_warnings,
+)
 from microagg_dist.notices import Notice
 
 # A spreadsheet skips blanks before the sign, and some take the full-width signs too.
@@ -25,47 +33,25 @@ _HARMLESS = r"^ *[-+](\d+[.,]?\d*|[.,]\d+)?([eE][-+]?\d+)? *$"  # a number, or a
 _NEEDS_QUOTES = r'[\t\r\n",;]|^$'
 _TAG_TEXTS = texts(f".{chr(code)}" for code in range(128))
 _CELLS_AT_ONCE = 1 << 17
-
-
-def hexadecimal(array: pa.Array) -> pa.Array:
-    return pa.array([None if x is None else x.hex() for x in array.to_pylist()], pa.string())
-
-
-def refuse_nested(schema: pa.Schema, title: str) -> None:
-    if nested := [field.name for field in schema if pa.types.is_nested(plain_type(field.type))]:
-        raise InputError(
-            f"{title} cannot hold the lists, maps or structs in {some(nested)}. Export to "
-            ".parquet, or make the release again with --drop."
-        )
-
-
-def untyped_warnings(schema: pa.Schema) -> list[Notice]:
-    """For the columns that only Parquet has a type for."""
-    binary = [field.name for field in schema if is_binary(plain_type(field.type))]
-    stored = [
-        field.name
-        for field in schema
-        if field.name not in binary
-        and not is_text(plain_type(field.type))
-        and (
-            isinstance(field.type, pa.BaseExtensionType)
-            or b"ARROW:extension:name" in (field.metadata or {})
-        )
-    ]
-    return [
-        *about(binary, "Bytes are written as hexadecimal text in"),
-        *about(stored, "The format lacks their type, so the stored numbers are written for"),
-    ]
+_NOTHING = scalar("", pa.string())
+_LINE_END = scalar("\n", pa.string())
+_APOSTROPHE = scalar("'", pa.string())
+_QUOTE = scalar('"', pa.string())
+_POINT_ZERO = scalar(".0", pa.string())
+_NAN = scalar("NaN", pa.string())
 
 
 class TextWriter:
     def __init__(self, schema: pa.Schema, kind: FileType, raw_text: bool) -> None:
         refuse_nested(schema, kind.format.upper())
-        self._schema, self._kind, self._raw_text = schema, kind, raw_text
+        self._schema = schema
+        self._kind = kind
+        self._raw_text = raw_text
         self._formulas: dict[str, int] = {}
 
     def write(self, file: BinaryIO, batches: Iterator[pa.RecordBatch]) -> list[Notice]:
-        names, step = self._schema.names, max(_CELLS_AT_ONCE // len(self._schema), 1024)
+        names = self._schema.names
+        step = max(_CELLS_AT_ONCE // len(names), 1024)
         # Without a name and a time in gzip's header, which would be those of the draft.
         stream = gzip.GzipFile("", "wb", 6, file, 0) if self._kind.gzip else nullcontext(file)
         with stream as sink:
@@ -78,11 +64,10 @@ class TextWriter:
 
     def _lines(self, cells: list[pa.Array]) -> Any:
         # Readers skip an empty line, so that cannot stand for a row with one null.
-        empty, separator, end, nothing = texts(
-            ['""' if len(cells) == 1 else "", "," if self._kind.format == "csv" else "\t", "\n", ""]
-        )
+        empty = scalar('""' if len(cells) == 1 else "", pa.string())
+        separator = scalar("," if self._kind.format == "csv" else "\t", pa.string())
         rows = pc.binary_join_element_wise(*(c.fill_null(empty) for c in cells), separator)
-        lines = pc.binary_join_element_wise(rows, nothing, end)
+        lines = pc.binary_join_element_wise(rows, _NOTHING, _LINE_END)
         offsets = np.frombuffer(lines.buffers()[1], np.int32, len(lines) + 1)
         return lines.buffers()[2][offsets[0] : offsets[-1]]
 
@@ -95,38 +80,40 @@ class TextWriter:
         return _floats(array) if pa.types.is_floating(array.type) else array.cast(pa.string())
 
     def _text(self, name: str, array: pa.Array) -> pa.Array:
-        apostrophe, quote, nothing = texts(["'", '"', ""])
         if not self._raw_text:
             found = pc.match_substring_regex(array, _FORMULA)
             if found.true_count:
                 found = pc.and_not(found, pc.match_substring_regex(array, _HARMLESS))
             if found.true_count:
                 self._formulas[name] = self._formulas.get(name, 0) + found.true_count
-                marked = pc.binary_join_element_wise(apostrophe, array, nothing)
+                marked = pc.binary_join_element_wise(_APOSTROPHE, array, _NOTHING)
                 array = pc.if_else(found, marked, array)
         doubled = pc.replace_substring(array, '"', '""')
-        quoted = pc.binary_join_element_wise(quote, doubled, quote, nothing)
+        quoted = pc.binary_join_element_wise(_QUOTE, doubled, _QUOTE, _NOTHING)
         if self._kind.format == "csv":  # quotes tell text, such as 007, from a number
             return quoted
         return pc.if_else(pc.match_substring_regex(array, _NEEDS_QUOTES), quoted, array)
 
     def _warnings(self) -> list[Notice]:
-        count, fields = sum(self._formulas.values()), list(self._schema)
+        count = sum(self._formulas.values())
+        fields = list(self._schema)
         cells = "1 cell" if count == 1 else f"{count:,} cells"
         notices = about(
             list(self._formulas),
             f"A spreadsheet would take {cells} for a formula, so an apostrophe was put before "
             "the text (--raw-text leaves it as it is) in",
         )
-        labelled = [
-            field.name
-            for field in fields
-            if (own := labels_of(field)).values or own.missing or own.missing_ranges
-        ]
+        labels = {field.name: labels_of(field) for field in fields}
+        labelled = [name for name, own in labels.items() if own != own.without_codes()]
         notices += about(
             labelled,
             "Text files hold codes without their labels or their declaration as missing "
             "(.dta, .sav and .parquet keep those), as in",
+        )
+        notices += about(
+            [field.name for field in fields if _counts_time(field)],
+            "These dates or times stay numbers, counted as Stata, SPSS or SAS counts them (.dta "
+            "and .sav show them as dates)",
         )
         for unit in ("s", "ms", "us", "ns"):
             durations = [f.name for f in fields if plain_type(f.type) == pa.duration(unit)]
@@ -134,16 +121,21 @@ class TextWriter:
         return notices + untyped_warnings(self._schema)
 
 
+def _counts_time(field: pa.Field) -> bool:
+    labels = labels_of(field)
+    has_clock = clock_of(labels.origin, labels.format) is not None
+    return has_clock and pa.types.is_floating(field.type)
+
+
 def _floats(array: pa.Array) -> pa.Array:
     """The fewest digits that give the same bits, and never the spelling of an integer."""
-    point, nothing, nan = texts([".0", "", "NaN"])
     array = array.cast(pa.float32()) if array.type == pa.float16() else array
     cells = array.cast(pa.string())
     is_whole = pc.ascii_is_decimal(pc.ascii_ltrim(cells, "-"))
-    cells = pc.if_else(is_whole, pc.binary_join_element_wise(cells, point, nothing), cells)
+    cells = pc.if_else(is_whole, pc.binary_join_element_wise(cells, _POINT_ZERO, _NOTHING), cells)
     is_nan = pc.is_nan(array)
     if is_nan.true_count:
         tags = missing_tags(stored_values(array, f"f{array.type.byte_width}"))
-        missing = pc.if_else(from_numpy(tags > 0), _TAG_TEXTS.take(from_numpy(tags)), nan)
+        missing = pc.if_else(from_numpy(tags > 0), _TAG_TEXTS.take(from_numpy(tags)), _NAN)
         cells = pc.if_else(is_nan, missing, cells)
     return cells

@@ -118,7 +118,7 @@ def _publishable(field: pa.Field, record: ReleaseRecord) -> Labels:
     """Of a protected column, any other label than a kept or missing code's names an original."""
     labels = labels_of(field)
     if field.name in dict(record.totals):
-        return Labels(variable=labels.variable, format=labels.format)
+        return labels.without_codes()
     rule = next((rule for rule in record.columns if rule.name == field.name), None)
     if rule is None:
         return labels

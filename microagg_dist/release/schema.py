@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from microagg_dist.columns import metadata
 from microagg_dist.columns.arrays import has_levels, plain, plain_type, scalar
-from microagg_dist.columns.labels import Labels, labels_of
+from microagg_dist.columns.labels import Labels, file_label, labels_of
 from microagg_dist.columns.records import released_types
 from microagg_dist.engine.partitions import InputPartition
 from microagg_dist.engine.solve import PlannedJob
@@ -64,7 +64,8 @@ def release_schema(
         fields,
         pandas_metadata.for_release(reader.schema, stored, types)
         | geo_metadata.shared([reader.schema], unprotected)
-        | spark_metadata.for_release(reader.schema, stored, types, verbatim),
+        | spark_metadata.for_release(reader.schema, stored, types, verbatim)
+        | file_label(reader.schema),
     )
     notices += [*about_categories, *about_int96, *_row_range_warnings(reader, secret)]
     notices += _loss_warnings(reader, schema, record, settings)

@@ -96,8 +96,8 @@ def test_an_option_for_another_format_is_refused(inputs, name, option, out):
 @pytest.mark.parametrize(
     ("name", "library", "extra"),
     [
-        ("a.dta", "readstat_arrow", "stata"),
-        ("a.sav", "readstat_arrow", "spss"),
+        ("a.dta", "pyreadstat", "stata"),
+        ("a.sav", "pyreadstat", "spss"),
         ("a.xpt", "pyreadstat", "sas"),
         ("a.xlsx", "openpyxl", "excel"),
         ("delta", "deltalake", "delta"),

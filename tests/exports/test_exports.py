@@ -172,6 +172,7 @@ def test_a_release_that_changes_meanwhile_is_not_exported(tmp_path, release_of, 
     assert not (tmp_path / "a.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_release_that_is_not_sound_is_not_exported(tmp_path, release_of):
     release = release_of(y=[1, 2, 3])
     table = pq.read_table(release / "in.parquet")
@@ -220,11 +221,12 @@ def test_an_output_named_like_a_file_is_a_release_with_a_pointer_to_export(tmp_p
     assert "microagg export" in summary.warnings[-1]
 
 
-def test_without_extras_csv_is_exported_and_other_formats_name_their_extra(tmp_path, release_of):
+@pytest.mark.slow
+def test_no_format_needs_an_extra_to_be_exported(tmp_path, release_of):
     release = release_of(y=["a", "b", "=c"])
     script = (
         "import sys\n"
-        "sys.modules.update(dict.fromkeys(['pandas', 'polars', 'pyreadstat', 'readstat_arrow']))\n"
+        "sys.modules.update(dict.fromkeys(['pandas', 'polars', 'pyreadstat']))\n"
         "from microagg_dist.cli import main; main()"
     )
 
@@ -235,9 +237,9 @@ def test_without_extras_csv_is_exported_and_other_formats_name_their_extra(tmp_p
     done = command("a.csv")
     assert json.loads(done.stdout)["rows"] == 3
     assert "Warning: A spreadsheet" in done.stderr
-    for name, extra in (("a.dta", "stata"), ("a.sav", "spss")):
-        done = command(name)
-        assert (done.returncode, f"microagg-dist[{extra}]" in done.stderr) == (2, True)
+    for name, read in (("a.dta", pd.read_stata), ("a.sav", pd.read_spss)):
+        assert command(name).returncode == 0
+        assert sorted(read(tmp_path / name)["y"]) == ["=c", "a", "b"]
 
 
 def test_a_parquet_type_that_an_export_loses_is_warned_of(tmp_path):

@@ -92,13 +92,19 @@ def test_an_ordered_category_is_labelled_codes_in_its_order(tmp_path, extension)
 @both
 @pytest.mark.parametrize(
     ("value", "cause"),
-    [("a" * 40_000, "text of more"), ("a\0b", "NUL"), (np.inf, "infinity"), ([1], "lists")],
-    ids=["long", "nul", "infinite", "nested"],
+    [("a\0b", "NUL"), (np.inf, "infinity"), ([1], "lists")],
+    ids=["nul", "infinite", "nested"],
 )
 def test_what_would_be_garbled_is_refused(tmp_path, extension, value, cause):
     with pytest.raises(InputError, match=f"{cause}.*parquet"):
         exported(tmp_path, extension, {"y": [value] * 3})
     assert not (tmp_path / f"a.{extension}").exists()
+
+
+def test_text_that_is_too_long_for_spss_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"text of more.*parquet"):
+        exported(tmp_path, "sav", {"y": ["a" * 40_000] * 3})
+    assert not (tmp_path / "a.sav").exists()
 
 
 @both
