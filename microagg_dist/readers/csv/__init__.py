@@ -1,11 +1,17 @@
 """Reads CSV and TSV files, however they were saved, or says what is ambiguous in them.
 
-Each file is read twice, and `ranges` lets several tasks share a large one. `profile` checks every
-row and learns what each column can be. `convert` has `choice` settle one type for each column over
-all files, and parses the cells. Both get their cells from `decoding` (bytes to text), `dialect`
-(separator and header), `blocks` (text to rows) and `rows` (rows to cells, with the quick path
-`plain`). `column_types` knows what cells mean, with the help of `numbers` and `dates`. `totals`
-recognises rows that are no records, and `refusals` says how to get past them.
+Each file is read twice. The first pass checks every row and learns what each column can be. Then
+one type is settled for each column over all files, and the second pass parses the cells.
+
+    text files   `decoding` (bytes to text), `dialect` (separator and quote), `blocks` (text to
+                 rows), `rows` (rows to cells, with the quick path `plain`), `ranges` (several
+                 tasks for one file), `profile` and `convert` (the two passes)
+    tables       `header`, `first_pass`, `totals` (rows that are no records), `refusals` (how to
+                 get past them), `lines`
+    cells        `column_types`, with `numbers`, `dates` and `typed_cells`; `choice` settles them
+
+The Excel reader shares what is about tables and cells, through the protocols `header.Sample` and
+`source.RowSource`.
 """
 
 from microagg_dist.readers.csv.convert import (

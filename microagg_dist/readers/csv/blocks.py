@@ -2,26 +2,30 @@
 
 Arrow's reader accepts any quoting: one stray quote makes it swallow the rows that follow into a
 text cell, protected values and all. So quotes are checked here, before rows are split into cells.
-A fault is raised only after the rows above it were yielded. That way the first fault of a file is
-the one that is reported, wherever the blocks end.
+A fault comes only after the rows above it. That way a file's faults are reported in their order,
+wherever the blocks end.
 """
 
 import re
-from collections import deque
+from bisect import insort
 from collections.abc import Generator, Iterator
-from contextlib import suppress
-from itertools import islice
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
-from msgspec import Struct
-from numpy.typing import NDArray
 
 from microagg_dist.columns.arrays import Flags
 from microagg_dist.errors import InputError
 from microagg_dist.readers.csv.decoding import BadBytesError, TextFile, with_line_feeds
-
-Integers = NDArray[np.int64]
+from microagg_dist.readers.csv.lines import (
+    MAX_FAULTS,
+    Block,
+    Extent,
+    Integers,
+    RowError,
+    Span,
+    partly_left_out,
+)
 
 MAX_ROW_BYTES = 8 << 20
 # Characters that text does not hold. The first is the separator of a file with one column. The
@@ -36,19 +40,11 @@ _FEED, _RETURN = ord("\n"), ord("\r")
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)")
 
 
-class RowError(InputError):
-    """A fault that leaving out one row would get past. `lines` are its first and its last."""
-
-    def __init__(self, message: str, lines: tuple[int, int] = (0, 0)) -> None:
-        super().__init__(message)
-        self.lines = lines
-
-
 class FalseBorderError(Exception):
     """A range of bytes ends inside a quoted cell."""
 
 
-class Dialect(Struct, frozen=True, kw_only=True):
+class Dialect(Extent, frozen=True, kw_only=True):
     """How a file's bytes become rows of cells."""
 
     compression: str | None
@@ -56,13 +52,8 @@ class Dialect(Struct, frozen=True, kw_only=True):
     line_end: str
     separator: str
     quote: str | None
-    skipped_lines: int  # above the header
-    first_line: int  # below the header and the rows of --skip-first, counted from 1
     width: int  # cells in a row, with the empty ones after a trailing separator
-    labels_line: int | None = None  # where the rows begin that --skip-first leaves out
-    end_line: int | None = None  # where the rows begin that --skip-last leaves out
-    left_out: tuple[tuple[int, int], ...] = ()  # the first and last line of each --skip-line
-    repeated_header: tuple[str, ...] = ()  # rows with these cells are left out
+    secret_width: int  # cells up to the last of a protected or dropped column
     has_row_names: bool = False
     pads_rows: bool = False
     has_escapes: bool = False
@@ -79,96 +70,62 @@ class Dialect(Struct, frozen=True, kw_only=True):
         found = {} if self.separator.isascii() else {_WIDE_SEPARATOR: self.separator}
         return found | ({_BACKSLASH: "\\"} if self.has_escapes else {})
 
-    def is_blank(self, row: str) -> bool:
-        return not row.replace(self.delimiter, "").replace(2 * (self.quote or ""), "").strip()
+    def is_blank(self, row: bytes) -> bool:
+        bare = row.replace(self.delimiter.encode(), b"")
+        return not bare.replace(2 * (self.quote or "").encode(), b"").decode().strip()
 
 
-class Block(NamedTuple):
+@dataclass(frozen=True)
+class TextBlock(Block):
     text: bytes
     starts: Integers  # where each row starts, and where the last one ends
-    lines: Integers  # the line of the file at each of these places
+
+    @property
+    def size(self) -> int:
+        return len(self.text)
 
     def row(self, number: int) -> bytes:
         return self.text[self.starts[number] : self.starts[number + 1]]
 
-    def part(self, start: int, stop: int) -> "Block":
+    def part(self, start: int, stop: int) -> Self:
         starts = self.starts[start : stop + 1]
         text = self.text[starts[0] : starts[-1]]
-        return Block(text, starts - starts[0], self.lines[start : stop + 1])
-
-    def above(self, line: int) -> "Block":
-        """The rows that end above this line."""
-        return self.part(0, max(int(self.lines.searchsorted(line, side="right")) - 1, 0))
-
-    def lines_around(self, line: int) -> tuple[int, int]:
-        """The first and the last line of the row that has this one."""
-        row = int(self.lines.searchsorted(line, side="right")) - 1
-        return int(self.lines[row]), int(self.lines[row + 1]) - 1
+        return type(self)(self.lines[start : stop + 1], text, starts - starts[0])
 
 
-def read_blocks(file: TextFile, dialect: Dialect) -> Iterator[Block]:
-    """The rows that are not left out. A block may be empty, and the last one ends the text."""
-    for block in _all_blocks(file, dialect):
-        if dialect.end_line is not None and block.text:
-            block = block.above(dialect.end_line)
-        yield block
+def read_blocks(file: TextFile, dialect: Dialect) -> Iterator[TextBlock]:
+    """The rows that are not left out. A block may be empty. Raises the first fault."""
+    for block in cut_text(file, dialect):
+        if isinstance(block, RowError):
+            raise block
+        yield block if dialect.end_line is None else block.above(dialect.end_line)
 
 
-def rows_from(file: TextFile, dialect: Dialect, line: int, count: int) -> list[Block]:
-    """Up to `count` rows that are not empty, from this line on, each as a block."""
-    found: list[Block] = []
-    with suppress(InputError):
-        for block in _all_blocks(file, dialect):
-            rows = range(int(block.lines.searchsorted(line)), len(block.starts) - 1)
-            found += islice(_filled(block, iter(rows), dialect), count - len(found))
-            if len(found) == count:
-                break
-    return found
+def cut_text(file: TextFile, dialect: Dialect) -> Iterator[TextBlock | RowError]:
+    """All rows but those of --skip-line. After a fault, it goes on as if that were one of them.
 
-
-def last_rows(file: TextFile, dialect: Dialect, count: int) -> list[Block]:
-    """The last `count` rows that are not empty, each as a block. A fault ends the search."""
-    last: deque[Block] = deque(maxlen=count)
-    with suppress(InputError):
-        for block in _all_blocks(file, dialect):
-            upwards = reversed(range(len(block.starts) - 1))
-            last += list(islice(_filled(block, upwards, dialect), count))[::-1]
-    return list(last)
-
-
-def _filled(block: Block, rows: Iterator[int], dialect: Dialect) -> Iterator[Block]:
-    return (block.part(n, n + 1) for n in rows if not dialect.is_blank(block.row(n).decode()))
-
-
-def _all_blocks(file: TextFile, dialect: Dialect) -> Iterator[Block]:
+    A block may be empty, and the last one ends the text.
+    """
     size = min(max(file.budget // _BLOCKS_PER_BUDGET, 64), _MAX_BLOCK_BYTES)
-    line, label = file.line if file.start else dialect.first_line, file.label
-    held: list[bytes] = []
-    held_bytes, wanted, problem = 0, size, None
+    cutter = _Cutter(dialect, file.line if file.start else dialect.first_line, file.label)
+    wanted = size
+    problem = None
     try:
         for piece in _below_header(file, dialect, size):
-            held.append(piece)
-            held_bytes += len(piece)
-            if held_bytes < wanted:
-                continue
-            rest, line = yield from _whole_rows(b"".join(held), dialect, line, label)
-            if len(rest) > MAX_ROW_BYTES:
-                raise row_too_long(label, line)
-            # Doubling keeps the time linear where a row is longer than a block.
-            held, held_bytes = [rest], len(rest)
-            wanted = max(size, min(2 * len(rest), MAX_ROW_BYTES))
+            cutter.rest += piece
+            if len(cutter.rest) >= wanted:
+                yield from cutter.whole_rows(is_at_end=False)
+                # Doubling keeps the time linear where a row is longer than a block.
+                wanted = max(size, min(2 * len(cutter.rest), MAX_ROW_BYTES + 1))
     except BadBytesError as error:
         problem = str(error)
-    rest, line = yield from _whole_rows(b"".join(held), dialect, line, label)
+    yield from cutter.whole_rows(is_at_end=not problem and file.stop is None)
     if problem:
-        line += rest.count(b"\n")
-        raise InputError(f"{label}, line {line}: {problem}")
-    if rest and file.stop is not None:
+        line = cutter.line + cutter.rest.count(b"\n")
+        raise InputError(f"{file.label}, line {line}: {problem}")
+    if cutter.rest:
         raise FalseBorderError
-    if rest:
-        advice = _quote_advice(rest, dialect)
-        raise RowError(f"{label}, line {line}: a quote is never closed. {advice}", (line, line))
-    yield Block(b"", np.zeros(1, np.int64), np.array([line]))
+    yield TextBlock(np.array([cutter.line]), b"", np.zeros(1, np.int64))
 
 
 def _below_header(file: TextFile, dialect: Dialect, size: int) -> Iterator[bytes]:
@@ -181,39 +138,76 @@ def _below_header(file: TextFile, dialect: Dialect, size: int) -> Iterator[bytes
             yield from (chunk[start : start + size] for start in range(0, len(chunk), size))
 
 
-def _whole_rows(
-    text: bytes, dialect: Dialect, line: int, label: str
-) -> Generator[Block, None, tuple[bytes, int]]:
-    """Yields the whole rows at the start of the text. Returns the rest, and its line."""
-    for first, last in dialect.left_out:
-        if line < first:
-            block, rest, _ = cut(text, dialect, line, label)
-            if first > block.lines[-1]:
-                break
-            above = block.above(first)
-            yield above
-            text, line = block.text[len(above.text) :] + rest, int(above.lines[-1])
-            if line < first:
-                raise InputError(
-                    f"{label}, line {first} is inside a row. To leave that out, give --skip-line "
-                    f"{line}-{max(last, block.lines_around(first)[1])} instead."
-                )
-        at, end = 0, text.rfind(b"\n") + 1
-        while line <= last and (found := _LINE.match(text, at, end)):
-            at, line = found.end(), line + 1
-        text = text[at:]
-        if line <= last:  # the line goes on, perhaps past the limit of a row
-            return text if b"\r" in text else b"", line
-    block, rest, fault = cut(text, dialect, line, label)
-    yield block
-    if fault:
-        raise fault
-    return rest, int(block.lines[-1])
+class _Cutter:
+    """Takes whole rows off the start of `rest`, which begins on `line`."""
+
+    def __init__(self, dialect: Dialect, line: int, label: str) -> None:
+        self.rest = bytearray()
+        self.line = line
+        self._dialect = dialect
+        self._label = label
+        self._left_out = list(dialect.left_out)
+        self._faults = 0
+
+    def whole_rows(self, is_at_end: bool) -> Iterator[TextBlock | RowError]:
+        while fault := (yield from self._sound_rows()) or self._fault_of_rest(is_at_end):
+            yield fault
+            self._faults += 1
+            if self._faults > MAX_FAULTS:
+                raise InputError(str(fault))  # each costs a search through the text below it
+            insort(self._left_out, fault.lines)
+
+    def _sound_rows(self) -> Generator[TextBlock, None, RowError | None]:
+        """Yields the rows down to the first fault, and returns that."""
+        for span in self._left_out:
+            if self.line < span[0]:
+                block, rest, _ = self._cut()
+                if span[0] > block.lines[-1]:
+                    break
+                above = block.above(span[0])
+                self._keep(block.text[above.size :] + rest, above)
+                yield above
+                if self.line < span[0]:
+                    raise partly_left_out(self._label, span, block.lines_around(span[0]))
+            if not self._pass_over(span):
+                return None
+        block, rest, fault = self._cut()
+        self._keep(rest, block)
+        yield block
+        return fault
+
+    def _cut(self) -> tuple[TextBlock, bytes, RowError | None]:
+        return cut(bytes(self.rest), self._dialect, self.line, self._label)
+
+    def _keep(self, rest: bytes, taken: TextBlock) -> None:
+        self.rest = bytearray(rest)
+        self.line = int(taken.lines[-1])
+
+    def _pass_over(self, span: Span) -> bool:
+        """Drop the text of these lines. False if they go on beyond it."""
+        at = 0
+        end = self.rest.rfind(b"\n") + 1 if self.line <= span[1] else 0
+        while self.line <= span[1] and (found := _LINE.match(self.rest, at, end)):
+            at = found.end()
+            self.line += 1
+        self.rest = self.rest[at:] if at else self.rest
+        if self.line <= span[1] and b"\r" not in self.rest:
+            self.rest = bytearray()  # the line may go on past the limit of a row
+        return self.line > span[1]
+
+    def _fault_of_rest(self, is_at_end: bool) -> RowError | None:
+        if len(self.rest) > MAX_ROW_BYTES:
+            return row_too_long(self._label, self.line)
+        if not (self.rest and is_at_end):
+            return None
+        advice = _quote_advice(bytes(self.rest), self._dialect)
+        message = f"{self._label}, line {self.line}: a quote is never closed. {advice}"
+        return RowError(message, (self.line, self.line))
 
 
 def cut(
     text: bytes, dialect: Dialect, line: int, label: str
-) -> tuple[Block, bytes, RowError | None]:
+) -> tuple[TextBlock, bytes, RowError | None]:
     """The sound rows at the start of the text, the rest, and the fault that it starts with."""
     end = text.rfind(b"\n") + 1
     whole = text[:end]
@@ -230,7 +224,8 @@ def cut(
     else:
         row_ends = np.arange(len(feeds))
     starts = np.concatenate([[0], feeds[row_ends] + 1])
-    block = Block(quoting.text[: starts[-1]], starts, np.concatenate([[line], line + row_ends + 1]))
+    lines = np.concatenate([[line], line + row_ends + 1])
+    block = TextBlock(lines, quoting.text[: starts[-1]], starts)
     fault = None
     if end > MAX_ROW_BYTES and (is_long := np.diff(starts) > MAX_ROW_BYTES).any():
         block = block.part(0, int(is_long.argmax()))
@@ -249,7 +244,8 @@ def with_doubled_quotes(text: bytes, separator: str, quote: str) -> bytes:
     """Quoted cells without their backslash escapes. Doing this twice changes nothing more."""
     if b"\\" not in text:
         return text
-    s, q, own = re.escape(separator), re.escape(quote), quote.encode()
+    s, q = re.escape(separator), re.escape(quote)
+    own = quote.encode()
 
     def unescaped(cell: re.Match[bytes]) -> bytes:
         return cell[0].replace(b"\\\\", _BACKSLASH.encode()).replace(b"\\" + own, 2 * own)
@@ -307,12 +303,14 @@ def _find_irregular_quotes(text: bytes, separator: str, quote: str) -> _Quoting:
     pad = "" if separator == " " else " *+"
     cell = rf"(?<![^{s}\r\n]){pad}({q}(?:[^{q}]++|{q}{q})*+({q})?){pad}"
     borders = separator.encode() + b"\r\n"
-    parts, edges = [], []
+    parts = []
+    edges = []
     read = written = 0
     for found in re.finditer(cell.encode(), text):
         parts += [text[read : found.start()], found[1]]
         opening = written + found.start() - read
-        read, written = found.end(), opening + len(found[1])
+        read = found.end()
+        written = opening + len(found[1])
         edges += [opening, written - 1] if found[2] else [opening]
         if found[2] and text[read] not in borders:
             left_open = np.array(edges[:-1], np.int64)  # so that no row ends after it
@@ -330,8 +328,10 @@ def _without_returns(quoting: _Quoting) -> bytes:
     return np.delete(codes, returns[is_half]).tobytes()
 
 
-def check_quoted_newlines(block: Block, dialect: Dialect, allowed: bool | None, label: str) -> bool:
-    """Whether a row of the block spans lines. Refuses those that are likely not one row."""
+def check_quoted_newlines(
+    block: TextBlock, dialect: Dialect, allowed: bool | None, label: str
+) -> None:
+    """Refuses a row that spans lines, if that is forbidden or if it is likely several rows."""
     spanning = np.flatnonzero(np.diff(block.lines) > 1)
     if allowed is False and len(spanning):
         line = int(block.lines[spanning[0]])
@@ -348,8 +348,8 @@ def check_quoted_newlines(block: Block, dialect: Dialect, allowed: bool | None, 
         for row in spanning[partial_per_row[spanning] == 0]:
             raise RowError(
                 f"{label}, line {block.lines[row]}: a quoted cell spans lines that each look like "
-                "a whole row. Give --quoted-newlines if it is one cell, or --quote none if quotes "
-                "are plain text in this file.",
+                "a whole row. Give --quote none if quotes are plain text in this file, or "
+                "--quoted-newlines if it is one cell. Such a cell is then released as it is, with "
+                "any original values in its lines.",
                 block.lines_around(block.lines[row]),
             )
-    return len(spanning) > 0

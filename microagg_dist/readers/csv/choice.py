@@ -10,9 +10,10 @@ from typing import NamedTuple
 from microagg_dist.errors import InputError
 from microagg_dist.readers.csv import dates, numbers
 from microagg_dist.readers.csv.blocks import NO_SEPARATOR
-from microagg_dist.readers.csv.column_types import BOOLEAN, ColumnProfile, ColumnReading, Kind
+from microagg_dist.readers.csv.column_types import ColumnProfile, ColumnReading, Kind, family_of
 from microagg_dist.readers.csv.numbers import MARKS
 from microagg_dist.readers.csv.options import Roles
+from microagg_dist.readers.csv.typed_cells import BOOLEAN, DATE, DURATION, TIME
 from microagg_dist.settings.declarations import CsvOptions
 
 _Readings = dict[str, set[str]]
@@ -23,14 +24,13 @@ _POINT_CURRENCIES = frozenset(("$", "US$", "USD", "£", "GBP", "¥", "JPY", "₹
 
 def proven_styles(columns: Sequence[ColumnProfile]) -> frozenset[str]:
     """The decimal marks, and the orders of day and month, that some column is sure of."""
-    return frozenset(
-        style
-        for column in columns
-        for style, traits in column.readings.items()
-        if len(column.readings) == 1
-        and (numbers.MARKED in traits or dates.UNDOTTED in traits)
-        and numbers.CODE not in traits
-    )
+    proven = set()
+    for column in columns:
+        for style, traits in column.readings.items():
+            is_shown = numbers.MARKED in traits or dates.UNDOTTED in traits
+            if is_shown and len(column.readings) == 1 and numbers.CODE not in traits:
+                proven.add(style)
+    return frozenset(proven)
 
 
 class Occurrence(NamedTuple):
@@ -63,11 +63,19 @@ def choose(
     try:
         return _as_values(found, options, is_needed), None
     except (_UnreadableError, _AmbiguousError) as error:
-        problem, is_ambiguous = str(error), isinstance(error, _AmbiguousError)
+        problem = str(error)
+        is_ambiguous = isinstance(error, _AmbiguousError)
     if is_needed:
         raise InputError(problem)
-    warning = f"{problem} Without that it stays text, which --text {name!r} confirms."
-    return _all_as("text", found), warning if is_ambiguous and name not in roles.dropped else None
+    warning = None
+    if is_ambiguous:
+        warning = f"{problem} Without that it stays text, which --text {name!r} confirms."
+    elif any(one.column.has_typed_cells for one in found):
+        warning = (
+            f"Column {name!r} has cells of several types, so all are released as text, which "
+            f"--text {name!r} confirms."
+        )
+    return _all_as("text", found), None if roles.drops(name) else warning
 
 
 def _all_as(kind: Kind, found: Sequence[Occurrence]) -> list[ColumnReading]:
@@ -94,33 +102,42 @@ def _as_values(
         if one.column.has_values or one.column.text_line:
             groups.setdefault(writer(one), []).append(one)
     shared = {key: _shared_readings(group) for key, group in groups.items()}
-    if not is_needed and any(numbers.CODE in r.get(m, ()) for r in shared.values() for m in MARKS):
-        shared = {key: {s: t for s, t in r.items() if s not in MARKS} for key, r in shared.items()}
+    if not is_needed and any(map(_has_codes, shared.values())):
+        shared = {key: _without_numbers(readings) for key, readings in shared.items()}
     if not all(shared.values()):
         raise _UnreadableError
     styles = {key: _style(shared[key], groups[key], options, is_needed) for key in groups}
     traits = set().union(*(shared[key][style] for key, style in styles.items()))
     firsts = [group[0] for group in groups.values()]
-    families = [_family(style) for style in styles.values()]
+    families = [family_of(style) for style in styles.values()]
     for one, family in zip(firsts, families, strict=True):
         if family != families[0]:
             raise _disagreement(firsts[0], one)
     kind = _kind(families[0], traits, is_needed, _place(firsts[0]), options)
     usual = next(iter(styles.values()))
-    return [
-        ColumnReading(
-            name=column.name,
-            position=column.position,
+
+    def reading_of(one: Occurrence) -> ColumnReading:
+        style = styles.get(writer(one), usual)
+        return ColumnReading(
+            name=one.column.name,
+            position=one.column.position,
             kind=kind,
-            style=(style := styles.get(writer(one), usual)),
-            traits=frozenset(column.readings.get(style, ())),
-            missing=tuple(sorted(column.missing)),
+            style=style,
+            traits=frozenset(one.column.readings.get(style, ())),
+            missing=tuple(sorted(one.column.missing)),
             unit="ns" if dates.NANOSECONDS in traits else "us",
             zone="UTC" if dates.ZONED in traits else None,
         )
-        for one in found
-        for column in [one.column]
-    ]
+
+    return list(map(reading_of, found))
+
+
+def _has_codes(readings: _Readings) -> bool:
+    return any(numbers.CODE in readings.get(mark, ()) for mark in MARKS)
+
+
+def _without_numbers(readings: _Readings) -> _Readings:
+    return {style: traits for style, traits in readings.items() if style not in MARKS}
 
 
 def _shared_readings(group: list[Occurrence]) -> _Readings:
@@ -138,7 +155,7 @@ def _shared_readings(group: list[Occurrence]) -> _Readings:
 
 
 def _disagreement(first: Occurrence, second: Occurrence) -> _UnreadableError:
-    families = [set(map(_family, one.column.readings)) for one in (first, second)]
+    families = [set(map(family_of, one.column.readings)) for one in (first, second)]
     advice = "Give --mixed-files to read each file in its own way."
     if families[0].isdisjoint(families[1]):
         advice = "One has numbers and the other dates. Give --date-format, or release them apart."
@@ -152,10 +169,6 @@ def _place(one: Occurrence) -> str:
     return f"{one.label}, column {one.column.name!r}"
 
 
-def _family(style: str) -> str:
-    return "number" if style in MARKS else BOOLEAN if style == BOOLEAN else "date"
-
-
 def _style(
     readings: _Readings, group: list[Occurrence], options: CsvOptions, is_needed: bool
 ) -> str:
@@ -163,9 +176,8 @@ def _style(
         return options.date_format
     proven = frozenset().union(*(one.proven for one in group))
     if all(mark in readings for mark in MARKS):
-        if numbers.MARKED not in readings["."] or _is_point(
-            readings["."], group[0].separator, proven
-        ):
+        is_marked = numbers.MARKED in readings["."]
+        if not is_marked or _is_point(readings["."], group[0].separator, proven):
             return "."
         if not is_needed and len(marks := proven.intersection(MARKS)) == 1:
             return min(marks)
@@ -201,8 +213,18 @@ def _is_point(traits: set[str], separator: str, proven: frozenset[str]) -> bool:
 def _kind(family: str, traits: set[str], is_needed: bool, place: str, options: CsvOptions) -> Kind:
     if family == BOOLEAN:
         return "boolean"
-    if family == "date":
+    if family == TIME:
+        return "time"
+    if family == DURATION:
+        return "duration"
+    if family == DATE:
         return _date_kind(traits, place, options)
+    if numbers.has_doubtful_minus(traits):
+        raise _UnreadableError(
+            f"{place}: a number ends in a minus, which may make it negative, or be a code for "
+            '"or less". Write the minus first or leave it off in the file, or give the cell\'s '
+            "text to --also-missing to read it as missing."
+        )
     if len(numbers.details(traits, numbers.CURRENCY)) > 1 and options.currency != numbers.ANY:
         raise _UnreadableError(
             f"{place}: the amounts are in several currencies. If the signs all mean the same, "

@@ -2,7 +2,8 @@
 
 A reading is one way to take a column's text for values: as numbers with some decimal mark, as
 dates in some layout, or as booleans. A column starts with every reading, and `observe` strikes out
-those that a cell contradicts. `choice` picks among those that are left.
+those that a cell contradicts. `choice` picks among those that are left. A sheet's typed cell fits
+every reading of its own family, so it says nothing about how the text beside it is spelled.
 """
 
 from collections.abc import Iterator
@@ -16,16 +17,18 @@ import pyarrow.compute as pc
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from microagg_dist.columns.arrays import stored_values, validity
-from microagg_dist.readers.csv import dates, numbers
+from microagg_dist.columns.arrays import stored_values, texts, validity
+from microagg_dist.readers.csv import dates, numbers, typed_cells
 from microagg_dist.readers.csv.numbers import MARKS
 from microagg_dist.readers.csv.options import Roles
 from microagg_dist.readers.csv.rows import Rows, clean, is_among, without
+from microagg_dist.readers.csv.typed_cells import BOOLEAN, DATE, DURATION, NUMBER, TIME
 from microagg_dist.settings.declarations import CsvOptions
 
-Kind = Literal["text", "verbatim", "boolean", "integer", "float", "date", "timestamp"]
+Kind = Literal[
+    "text", "verbatim", "boolean", "integer", "float", "date", "timestamp", "time", "duration"
+]
 
-BOOLEAN = "boolean"
 _MAX_LENGTH = 400  # of a number or a date; the largest float64 has 309 digits
 DASHES = frozenset(("-", "--", "–", "—", "−"))
 
@@ -46,6 +49,7 @@ class ColumnProfile(Struct, kw_only=True):
     readings: dict[str, set[str]]
     missing: set[str] = set()  # which of the usual or added spellings of missing occur
     has_values: bool = False
+    has_typed_cells: bool = False
     text_line: int | None = None  # where the last reading failed
 
     def joined(self, below: "ColumnProfile", lines_above: int) -> "ColumnProfile":
@@ -83,16 +87,24 @@ class ColumnReading(Struct, frozen=True, kw_only=True, omit_defaults=True):
             "integer": pa.int64(),
             "float": pa.float64(),
             "date": pa.date32(),
+            "time": pa.time64("us"),
+            "duration": pa.duration("us"),
         }
         return types.get(self.kind, pa.string())
 
 
+def family_of(reading: str) -> str:
+    if reading in MARKS:
+        return NUMBER
+    return reading if reading in (BOOLEAN, TIME, DURATION) else DATE
+
+
 def start_column(name: str, position: int, options: CsvOptions, roles: Roles) -> ColumnProfile:
     readings = numbers.possible_marks(options)
-    if name not in roles.numeric:
-        readings += dates.possible_layouts(options.date_format)
     if not roles.needs_values(name):
-        readings.append(BOOLEAN)
+        readings += [BOOLEAN, TIME]
+    if name not in roles.numeric:
+        readings += [*dates.possible_layouts(options.date_format), DURATION]
     if name in options.text:
         readings = []
     return ColumnProfile(name=name, position=position, readings={key: set() for key in readings})
@@ -100,34 +112,54 @@ def start_column(name: str, position: int, options: CsvOptions, roles: Roles) ->
 
 def observe(column: ColumnProfile, rows: Rows, options: CsvOptions, roles: Roles) -> None:
     """Strike out the readings that a cell of these rows contradicts."""
+    typed = rows.typed[column.position] if rows.typed else ()
+    has_typed_cells = any(cell is not None for cell in typed)
+    column.has_typed_cells |= has_typed_cells
     if not column.readings or _observe_plain(column, rows, options, roles):
         return
+    cells, shapes, distinct = _cells_with_values(column, rows, options)
+    if not distinct and not has_typed_cells:
+        return
+    column.has_values = True
+    families = set(map(family_of, column.readings))
+    of_typed = {family: typed_cells.try_family(typed, family) for family in families}
+    failures = []
+    for reading in list(column.readings):
+        trials = [of_typed[family_of(reading)]]
+        if distinct:
+            trials.append(_try_reading(reading, cells, shapes, distinct, options))
+        if failed := [row for row, _ in trials if row is not None]:
+            del column.readings[reading]
+            failures.append(min(failed))
+        else:
+            column.readings[reading].update(*(traits for _, traits in trials))
+    if not column.readings:
+        column.text_line = rows.line_of(max(failures), column.position)
+    for mark in column.readings.keys() & MARKS:
+        if rows.typed and len(_padded(cells, mark)) and not roles.needs_values(column.name):
+            column.readings[mark].add(numbers.CODE)  # 1.10 was stored as text to keep its zero
+        elif roles.is_key(column.name):
+            column.readings[mark] |= _padding_traits(cells, distinct, mark, rows)
+
+
+def _cells_with_values(
+    column: ColumnProfile, rows: Rows, options: CsvOptions
+) -> tuple[pa.Array, pa.Array, list[str]]:
+    """The cells, with null for missing ones; their shapes; and each shape once, from the top down.
+
+    The missing codes that occur are noted in the column.
+    """
     cells = clean(rows.columns[column.position], options.missing or ())
     if added := {code for code in options.also_missing if is_among(cells, [code]).true_count}:
         column.missing |= added
         cells = without(cells, added)
     shapes = _shapes_of(cells)
-    distinct = pc.unique(shapes).drop_null().to_pylist()  # in the order of the rows
+    distinct = pc.unique(shapes).drop_null().to_pylist()
     if options.missing is None and (missing := {s for s in distinct if s.lower() in _MISSING}):
         column.missing |= missing
         cells = without(cells, missing)
         distinct = [shape for shape in distinct if shape not in missing]
-    if not distinct:
-        return
-    column.has_values = True
-    failures = []
-    for reading in list(column.readings):
-        failure, traits = _try_reading(reading, cells, shapes, distinct, options)
-        if failure is None:
-            column.readings[reading] |= traits
-        else:
-            del column.readings[reading]
-            failures.append(failure)
-    if not column.readings:
-        column.text_line = rows.line_of(max(failures), column.position)
-    if roles.is_key(column.name):
-        for mark in column.readings.keys() & MARKS:
-            column.readings[mark] |= _padding_traits(cells, distinct, mark, rows)
+    return cells, shapes, distinct
 
 
 def _observe_plain(column: ColumnProfile, rows: Rows, options: CsvOptions, roles: Roles) -> bool:
@@ -178,8 +210,19 @@ def _parse_numbers(
 ) -> pa.Array | None:
     values = _plain_values(rows, position, mark, missing, kind)
     if values is None:
-        return numbers.parse_numbers(clean(rows.columns[position], missing), mark, traits, kind)
-    return values
+        values = numbers.parse_numbers(clean(rows.columns[position], missing), mark, traits, kind)
+    return _with_typed_cells(values, rows, position)
+
+
+def _with_typed_cells(parsed: pa.Array | None, rows: Rows, position: int) -> pa.Array | None:
+    if parsed is None or not rows.typed:
+        return parsed
+    return pc.coalesce(typed_cells.to_array(rows.typed[position], parsed.type), parsed)
+
+
+def _padded(cells: pa.Array, mark: str) -> pa.Array:
+    """The cells whose decimals end in a zero."""
+    return cells.filter(pc.match_substring_regex(cells, rf"[{mark}]\d*0$"))
 
 
 def _padding_traits(cells: pa.Array, shapes: list[str], mark: str, rows: Rows) -> set[str]:
@@ -187,7 +230,7 @@ def _padding_traits(cells: pa.Array, shapes: list[str], mark: str, rows: Rows) -
         return sum(map(str.isdigit, shape.partition(mark)[2]))
 
     traits = {f"{numbers.DECIMALS}{decimals(shape)}" for shape in shapes}
-    padded = cells.filter(pc.match_substring_regex(cells, rf"[{mark}]\d*0$"))
+    padded = _padded(cells, mark)
     if len(padded):
         padded_shapes = pc.unique(_shapes_of(padded)).to_pylist()
         traits |= {f"{numbers.PADDED}{decimals(shape)}" for shape in padded_shapes}
@@ -217,20 +260,21 @@ def _try_reading(
     reading: str, cells: pa.Array, shapes: pa.Array, distinct: list[str], options: CsvOptions
 ) -> tuple[int | None, set[str]]:
     """The first row that contradicts the reading, or else the traits of the cells."""
-    is_date = reading not in (*MARKS, BOOLEAN)
+    is_date = family_of(reading) == DATE
     traits: set[str] = set()
     for shape in distinct:
         shown = _shape_traits(shape, reading, options) if len(shape) <= _MAX_LENGTH else None
         if shown is None:
             row = pc.indices_nonzero(is_among(shapes, [shape]))[0].as_py()
-            earlier = (
-                dates.check_dates(cells[:row], reading, traits)[0] if is_date and traits else None
-            )
+            earlier = None
+            if is_date and traits:
+                earlier, _ = dates.check_dates(cells[:row], reading, traits)
             return row if earlier is None else earlier, set()
         traits |= shown
     if is_date:
         failure, more = dates.check_dates(cells, reading, traits)
         return failure, traits | more
+    traits |= numbers.minus_traits(cells, traits)
     return None, traits | numbers.range_traits(cells, reading, traits)
 
 
@@ -240,7 +284,7 @@ def _shape_traits(shape: str, reading: str, options: CsvOptions) -> set[str] | N
         return numbers.number_traits(shape, reading, options)
     if reading == BOOLEAN:
         return set() if shape.lower() in ("true", "false") else None
-    return dates.date_traits(shape, reading)
+    return dates.date_traits(shape, reading) if family_of(reading) == DATE else None
 
 
 def _shapes_of(cells: pa.Array) -> pa.Array:
@@ -263,19 +307,37 @@ def _shapes_of(cells: pa.Array) -> pa.Array:
 
 def parse_column(rows: Rows, column: ColumnReading, missing: tuple[str, ...]) -> pa.Array | None:
     """None if a cell is not as the reading says."""
-    position, style, kind = column.position, column.style, column.type
+    position = column.position
     missing = (*missing, *column.missing)
     match column.kind:
-        case "verbatim":
-            return without(rows.columns[position], [""])
+        case "text" | "verbatim":
+            return _parse_text(rows, column, missing)
         case "integer" | "float":
-            return _parse_numbers(rows, position, style, column.traits, missing, kind)
+            return _parse_numbers(rows, position, column.style, column.traits, missing, column.type)
         case "date" | "timestamp":
-            if (values := _plain_values(rows, position, style, missing, kind)) is not None:
-                return values
-            return dates.parse_dates(
-                clean(rows.columns[position], missing), style, column.traits, kind
-            )
+            parsed = _plain_values(rows, position, column.style, missing, column.type)
+            if parsed is None:
+                cells = clean(rows.columns[position], missing)
+                parsed = dates.parse_dates(cells, column.style, column.traits, column.type)
         case "boolean":
-            return numbers.try_cast(pc.ascii_lower(clean(rows.columns[position], missing)), kind)
-    return clean(rows.columns[position], missing)
+            cells = clean(rows.columns[position], missing)
+            parsed = numbers.try_cast(pc.ascii_lower(cells), column.type)
+        case "time" | "duration":
+            parsed = pa.nulls(len(rows.lines), column.type)
+    return _with_typed_cells(parsed, rows, position)
+
+
+def _parse_text(rows: Rows, column: ColumnReading, missing: tuple[str, ...]) -> pa.Array:
+    """Spaces around a cell are padding in a text file, but part of its value in a sheet."""
+    cells = rows.columns[column.position]
+    if column.kind == "text" and not rows.typed:
+        return clean(cells, missing)
+    if column.kind == "text":
+        is_missing = is_among(pc.utf8_trim_whitespace(cells), missing)
+        cells = pc.if_else(is_missing, pa.nulls(1, cells.type)[0], cells)
+    cells = without(cells, [""])
+    if not rows.typed:
+        return cells
+    typed = rows.typed[column.position]
+    spelled = texts("" if cell is None else typed_cells.spelled(cell) for cell in typed)
+    return pc.coalesce(without(spelled, [""]), cells)

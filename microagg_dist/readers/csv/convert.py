@@ -1,18 +1,19 @@
 """The second pass: settles from all profiles how each file is read, and converts it."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 from msgspec import Struct
 
-from microagg_dist.errors import InputError, RunError
+from microagg_dist.errors import InputChangedError, InputError
 from microagg_dist.notices import Kind, Notice
-from microagg_dist.readers.csv import numbers
+from microagg_dist.readers.csv import dates, numbers
 from microagg_dist.readers.csv.blocks import NO_SEPARATOR, Dialect, FalseBorderError, read_blocks
 from microagg_dist.readers.csv.choice import Occurrence, choose, proven_styles
 from microagg_dist.readers.csv.column_types import DASHES, ColumnReading, parse_column
 from microagg_dist.readers.csv.decoding import TextFile
+from microagg_dist.readers.csv.first_pass import TableProfile
 from microagg_dist.readers.csv.options import Roles, check_options, check_skipped_files
 from microagg_dist.readers.csv.profile import FileProfile
 from microagg_dist.readers.csv.ranges import ByteRange
@@ -54,43 +55,64 @@ class Conversion(Struct, frozen=True):
         return self.files[file_index].schema
 
 
+class Columns(NamedTuple):
+    """How the columns of text files or sheets are read."""
+
+    of_files: list[list[ColumnReading]]
+    detected: dict[str, Any]
+    warnings: list[Notice]
+
+
 def settle(
     labels: Sequence[str], profiles: Sequence[FileProfile], options: CsvOptions, roles: Roles
 ) -> Conversion:
-    """One type for each column over all the files; InputError where the text is ambiguous."""
+    """How each text file is read. Raises InputError where the text is ambiguous."""
     options = check_options(options, roles)
+    separators = [profile.dialect.separator for profile in profiles]
+    columns = settle_columns(labels, separators, profiles, options, roles)
+    files = [
+        FileReading(
+            dialect=profile.dialect,
+            columns=readings,
+            rows=profile.rows,
+            keep_empty_rows=options.empty_rows == "keep",
+            missing=options.missing or (),
+        )
+        for profile, readings in zip(profiles, columns.of_files, strict=True)
+    ]
+    return Conversion(files, _detected_dialects(profiles) | columns.detected, columns.warnings)
+
+
+def settle_columns(
+    labels: Sequence[str],
+    separators: Sequence[str],
+    profiles: Sequence[TableProfile],
+    options: CsvOptions,
+    roles: Roles,
+) -> Columns:
+    """One type for each column over all the files. Raises InputError where text is ambiguous."""
     check_skipped_files(options, labels)
     found: dict[str, list[Occurrence]] = {}
-    for label, profile in zip(labels, profiles, strict=True):
+    for label, separator, profile in zip(labels, separators, profiles, strict=True):
         proven = proven_styles(profile.columns)
         for column in profile.columns:
-            one = Occurrence(label, profile.dialect.separator, proven, column)
-            found.setdefault(column.name, []).append(one)
+            found.setdefault(column.name, []).append(Occurrence(label, separator, proven, column))
     for name in options.text:
         if name not in found:
             raise InputError(f"--text names column {name!r}, which no file has. Check the name.")
     chosen = {name: choose(occurrences, options, roles) for name, occurrences in found.items()}
     columns = {name: readings for name, (readings, _) in chosen.items()}
     in_file_order = {name: iter(readings) for name, readings in columns.items()}
-    files = [
-        FileReading(
-            dialect=profile.dialect,
-            columns=[next(in_file_order[column.name]) for column in profile.columns],
-            rows=profile.rows,
-            keep_empty_rows=options.empty_rows == "keep",
-            missing=options.missing or (),
-        )
-        for profile in profiles
+    of_files = [[next(in_file_order[one.name]) for one in profile.columns] for profile in profiles]
+    about_files = _first_few([warning for profile in profiles for warning in profile.warnings])
+    about_columns = [
+        *_first_few([doubt for _, doubt in chosen.values() if doubt]),
+        *_column_warnings(columns, options, roles),
+        *_key_warnings(found, columns),
     ]
-    of_files = [warning for profile in profiles for warning in profile.warnings]
-    warnings = [Notice(Kind.FILE_CONTENTS, text, names_file=True) for text in _first_few(of_files)]
-    doubts = [doubt for _, doubt in chosen.values() if doubt]
-    warnings += [Notice(Kind.COLUMN_TYPE, text) for text in _first_few(doubts)]
-    warnings += [
-        Notice(Kind.COLUMN_TYPE, text) for text in _column_warnings(columns, options, roles)
-    ]
-    warnings += [Notice(Kind.COLUMN_TYPE, text) for text in _key_warnings(found, columns)]
-    return Conversion(files, _detected(profiles, columns), warnings)
+    warnings = [Notice(Kind.FILE_CONTENTS, text, names_file=True) for text in about_files]
+    warnings += [Notice(Kind.COLUMN_TYPE, text) for text in about_columns]
+    return Columns(of_files, _detected_in_cells(profiles, columns), warnings)
 
 
 def _first_few(warnings: list[str]) -> list[str]:
@@ -117,7 +139,8 @@ def _column_warnings(columns: _Columns, options: CsvOptions, roles: Roles) -> li
             "A code given with --also-missing is in no column of numbers or dates. It must be "
             "spelled exactly as in the file."
         )
-    styles = {reading.style for readings in columns.values() for reading in readings}
+    everywhere = [reading for readings in columns.values() for reading in readings]
+    styles = {reading.style for reading in everywhere if dates.SPELLED in reading.traits}
     if options.date_format and options.date_format not in styles:
         warnings.append("No column has all its cells in the layout given with --date-format.")
     return warnings
@@ -136,9 +159,8 @@ def _key_warnings(found: dict[str, list[Occurrence]], columns: _Columns) -> Iter
                 yield f"{doubt} They are read as text, and so are different keys."
 
 
-def _detected(profiles: Sequence[FileProfile], columns: _Columns) -> dict[str, Any]:
+def _detected_dialects(profiles: Sequence[FileProfile]) -> dict[str, Any]:
     dialects = [profile.dialect for profile in profiles]
-    described = {name: _describe(readings) for name, readings in columns.items()}
     return {
         "compression": _one_or_all(dialect.compression for dialect in dialects),
         "encoding": _one_or_all(d.encoding.replace("cp125", "windows-125") for d in dialects),
@@ -146,22 +168,27 @@ def _detected(profiles: Sequence[FileProfile], columns: _Columns) -> dict[str, A
         "separator": _one_or_all(d.separator.strip(NO_SEPARATOR) or None for d in dialects),
         "quote": _one_or_all(dialect.quote for dialect in dialects),
         "quoted_newlines": any(profile.quoted_newlines for profile in profiles),
-        "skip_rows": _one_or_all(dialect.skipped_lines for dialect in dialects),
+    }
+
+
+def _detected_in_cells(profiles: Sequence[TableProfile], columns: _Columns) -> dict[str, Any]:
+    return {
+        "skip_rows": _one_or_all(profile.skipped_lines for profile in profiles),
         "empty_rows": sum(profile.empty_rows for profile in profiles),
         "decimal_mark": _one_or_all(_marks(r for readings in columns.values() for r in readings)),
-        "columns": described,
+        "columns": {name: _describe(readings) for name, readings in columns.items()},
     }
 
 
 def _describe(readings: list[ColumnReading]) -> dict[str, Any]:
     traits = frozenset().union(*(reading.traits for reading in readings))
-    is_date = readings[0].kind in ("date", "timestamp")
+    spelled_dates = [reading for reading in readings if dates.SPELLED in reading.traits]
     facts = {
         "type": str(readings[0].type),
         "decimal_mark": _one_or_all(_marks(readings)),
         "thousands": _one_or_all(numbers.details(traits, numbers.THOUSANDS)),
         "currency": _one_or_all(numbers.details(traits, numbers.CURRENCY)),
-        "date_format": _one_or_all(reading.style for reading in readings if is_date),
+        "date_format": _one_or_all(reading.style for reading in spelled_dates),
         "missing": sorted({spelling for reading in readings for spelling in reading.missing}),
     }
     return {key: value for key, value in facts.items() if value}
@@ -181,40 +208,39 @@ def read_batches(
     store: Store, entry: Entry, reading: FileReading, budget: int, part: ByteRange | None = None
 ) -> Iterator[pa.RecordBatch]:
     """The rows of the file or of one range. Raises RunError if it changed since its profile."""
-    dialect, schema = reading.dialect, reading.schema
+    dialect = reading.dialect
+    schema = reading.schema
     start, stop, line, expected = part or ByteRange(0, None, 1, reading.rows)
     file = TextFile(
         store,
         entry,
         budget,
-        dialect.compression,
-        dialect.encoding,
-        False,
-        dialect.allows_stray_bytes,
-        start,
-        stop,
-        line,
+        compression=dialect.compression,
+        encoding=dialect.encoding,
+        allows_stray_bytes=dialect.allows_stray_bytes,
+        start=start,
+        stop=stop,
+        line=line,
     )
-    label, count = file.label, 0
+    label = file.label
+    count = 0
     try:
-        for block in read_blocks(file, dialect):
-            rows = (
-                split_rows(block, dialect, reading.keep_empty_rows, label) if block.text else None
-            )
-            if rows is None or not len(rows.lines):
+        for block in filter(len, read_blocks(file, dialect)):
+            rows = split_rows(block, dialect, reading.keep_empty_rows, label)
+            if not len(rows.lines):
                 continue
             arrays = [parse_column(rows, column, reading.missing) for column in reading.columns]
             del rows  # or the cells would be held while the batch is written
             if any(array is None for array in arrays):
-                raise _changed(label)
+                raise changed(label)
             batch = pa.RecordBatch.from_arrays(arrays, schema=schema)
             count += len(batch)
             yield batch
     except FalseBorderError:
-        raise _changed(label) from None
+        raise changed(label) from None
     if count != expected:
-        raise _changed(label)
+        raise changed(label)
 
 
-def _changed(label: str) -> RunError:
-    return RunError(f"{label} changed while it was being read. Run the command again.")
+def changed(label: str) -> InputChangedError:
+    return InputChangedError(f"{label} changed while it was being read. Run the command again.")

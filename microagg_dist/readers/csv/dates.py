@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from microagg_dist.columns.arrays import Flags, from_numpy, integers, texts
 from microagg_dist.errors import InputError
-from microagg_dist.readers.csv.blocks import Integers
+from microagg_dist.readers.csv.lines import Integers
 from microagg_dist.readers.csv.numbers import try_cast
 
 YEAR_FIRST, DAY_FIRST, MONTH_FIRST = "year-month-day", "day-month-year", "month-day-year"
@@ -58,6 +58,7 @@ _DIRECTIVES = {
     "%%": "%",
 }
 
+SPELLED = "spelled"  # some date is text, and not a typed cell
 TIME = "time"
 ZONED, LOCAL = "zoned", "local"
 NANOSECONDS = "nanoseconds"
@@ -139,6 +140,7 @@ def date_traits(shape: str, layout: str) -> set[str] | None:
         return None
     parts = found.groupdict()
     shown = {
+        SPELLED: True,
         TIME: parts.get("hour"),
         ZONED if parts.get("zone") else LOCAL: True,
         UNDOTTED: "." not in shape[:3],
@@ -215,7 +217,8 @@ class _Fields:
 
 def _instants(cells: pa.Array, layout: str) -> _Instants:
     fields = _Fields(cells, layout)
-    year, month = fields.number("year"), fields.number("month")
+    year = fields.number("year")
+    month = fields.number("month")
     day = fields.number("day") + ("day" not in fields)
     if "short_year" in fields:
         year = (fields.number("short_year") + 31) % 100 + 1969  # as strptime has it

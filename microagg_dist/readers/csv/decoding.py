@@ -126,7 +126,9 @@ def open_text(store: Store, entry: Entry, options: CsvOptions, budget: int) -> T
 
 def _read_bytes(source: TextFile) -> Generator[bytes, None, None]:
     """The decompressed content, in chunks."""
-    entry, compression, label = source.entry, source.compression, source.label
+    entry = source.entry
+    compression = source.compression
+    label = source.label
     try:
         with ExitStack() as stack:
             file: Any = stack.enter_context(source.store.open(entry.name, entry.size))
@@ -134,7 +136,8 @@ def _read_bytes(source: TextFile) -> Generator[bytes, None, None]:
                 file = io.BufferedReader(file, max(source.budget // 8, 1 << 16))
             if compression:
                 file = stack.enter_context(_decompressed(file, compression, label))
-            at, stop = source.start, source.stop or sys.maxsize
+            at = source.start
+            stop = source.stop or sys.maxsize
             if at:
                 file.seek(at)
             while chunk := file.read(min(_CHUNK_BYTES - at % _CHUNK_BYTES, stop - at)):
@@ -240,7 +243,8 @@ codecs.register_error(_STRAY, _as_windows_1252)
 
 class _Decoder:
     def __init__(self, file: TextFile) -> None:
-        self._file, self._encoding = file, file.encoding
+        self._file = file
+        self._encoding = file.encoding
         errors = _STRAY if file.allows_stray_bytes else "strict"
         self._decoder = codecs.getincrementaldecoder(file.encoding)(errors)
 
@@ -250,7 +254,8 @@ class _Decoder:
         text, is_whole = self._valid_start(chunk)
         is_fallback = file.guessed and self._encoding == FALLBACK
         if is_fallback and not chunk.isascii() and (found := _NOT_WESTERN.search(chunk)):
-            text, is_whole = self._valid_start(chunk[: found.start()])[0], False
+            text, _ = self._valid_start(chunk[: found.start()])
+            is_whole = False
         file.history.only_ascii &= text.isascii()
         if file.allows_stray_bytes:
             text = text.replace(b"\0", b" ")
@@ -295,7 +300,8 @@ def detect_line_end(start: bytes) -> str:
 
 def with_line_feeds(chunks: Iterable[bytes], line_end: str) -> Iterator[bytes]:
     """The text with a line feed for each of the file's line ends, and one at its very end."""
-    held, last = b"", b"\n"
+    held = b""
+    last = b"\n"
     for chunk in chunks:
         text = held + chunk
         # What follows decides on a carriage return, and on the end-of-file mark of DOS.

@@ -4,6 +4,7 @@ A reading of a number is its decimal mark. What else a column's numbers show is 
 """
 
 import re
+import zlib
 from functools import cache
 
 import pyarrow as pa
@@ -21,6 +22,11 @@ LONG = "long"  # more whole digits than float64 is sure to keep
 HUGE = "huge"  # beyond int64
 INEXACT = "inexact"  # more digits, or a wider exponent, than float64 has
 ODD_SIGN = "odd sign"  # any sign but a leading hyphen
+# A minus after a whole number also means "or less", as in 2,500-. See `has_doubtful_minus`.
+MINUS_FIRST = "minus first"  # or brackets
+MINUS_LAST = "minus last"
+MINUS_AFTER_CENTS = "minus after cents"
+_MINUS_CHECKSUM = "minus checksum:"  # a byte that tells such cells apart, and gives none away
 CURRENCY = "currency:"
 THOUSANDS = "thousands:"
 SPACED = "spaced"  # around a sign or a currency
@@ -50,7 +56,9 @@ def _pattern(mark: str, thousands: str | None, currency: str | None) -> re.Patte
     groupers = {None: ".,'’".replace(mark, "") + _SPACES, " ": _SPACES, "'": "'’", "": "\0"}
     grouper = f"[{groupers.get(thousands, thousands)}]"
     money = _CURRENCIES if currency in (None, ANY) else re.escape(currency or "\0")
-    gap, sign, point = f"[{_SPACES}]*", f"[{_MINUS}+(]", re.escape(mark)
+    gap = f"[{_SPACES}]*"
+    sign = f"[{_MINUS}+(]"
+    point = re.escape(mark)
     western = rf"9\d{{0,2}}(?P<group>{grouper})\d{{3}}(?:(?P=group)\d{{3}})*"
     indian = rf"9\d?(?:(?P<lakh>(?=,){grouper})\d\d)+,\d{{3}}"
     return re.compile(
@@ -71,9 +79,12 @@ def number_traits(shape: str, mark: str, options: CsvOptions) -> set[str] | None
     if found is None or (found["before"] and found["after"]):
         return None
     signs = "".join(found[part] or "" for part in ("sign", "inner", "last", "outer"))
-    if signs not in ("", "+", "()", *_MINUS) or (found["fraction"] == mark and found["last"]):
+    has_dash_for_cents = found["fraction"] == mark and found["last"]
+    if signs not in ("", "+", "()", *_MINUS) or has_dash_for_cents:
         return None
-    whole, money = found["whole"], found["before"] or found["after"]
+    has_minus_last = found["last"] in tuple(_MINUS)
+    whole = found["whole"]
+    money = found["before"] or found["after"]
     grouper = found["group"] or found["lakh"]
     if grouper and found["exponent"]:
         return None
@@ -84,6 +95,9 @@ def number_traits(shape: str, mark: str, options: CsvOptions) -> set[str] | None
         LONG: sum(map(str.isdigit, whole)) > 15,
         _DOUBTFUL: len(found["body"]) > 18 or len(found["exponent"] or "") > 3,
         ODD_SIGN: signs and not shape.startswith("-"),
+        MINUS_FIRST: signs not in ("", "+") and not has_minus_last,
+        MINUS_LAST: has_minus_last,
+        MINUS_AFTER_CENTS: has_minus_last and len(found["fraction"] or "") > 2,
         SPACED: set(shape.replace(found["body"], "")) & set(_SPACES),
         f"{CURRENCY}{money}": money,
         f"{THOUSANDS}{grouper}": grouper,
@@ -112,6 +126,27 @@ def range_traits(cells: pa.Array, mark: str, traits: set[str]) -> set[str]:
     is_zero = pc.invert(values.cast(pa.bool_()))
     underflows = pc.match_substring_regex(plain.filter(is_zero), "^[^eE]*[1-9]").true_count
     return {INEXACT} if overflows or underflows else set()
+
+
+def minus_traits(cells: pa.Array, traits: set[str]) -> set[str]:
+    """What tells whether different cells, which have these traits, end in a minus."""
+    found: set[str] = set()
+    if MINUS_LAST in traits:
+        negative = cells.filter(pc.match_substring_regex(cells, rf"\d[{_SPACES}]*[{_MINUS}]\D*$"))
+        for cell in pc.unique(negative):
+            found.add(f"{_MINUS_CHECKSUM}{zlib.crc32(cell.as_py().encode()) % 251}")
+            if len(found) > 1:
+                break
+    return found
+
+
+def has_doubtful_minus(traits: set[str]) -> bool:
+    """Whether a number ends in a minus, though that is not evidently how negatives are written.
+
+    It is where no negative is written otherwise, and they differ or have cents, as no code does.
+    """
+    are_amounts = MINUS_AFTER_CENTS in traits or len(details(traits, _MINUS_CHECKSUM)) > 1
+    return MINUS_LAST in traits and (MINUS_FIRST in traits or not are_amounts)
 
 
 def is_unevenly_padded(traits: set[str] | frozenset[str]) -> bool:

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from microagg_dist.errors import InputError
 from microagg_dist.readers.column_names import MAX_COLUMNS
 from microagg_dist.readers.csv.dates import pattern_of
-from microagg_dist.settings.declarations import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions, Settings
 
 _CHARACTERS = {
     "tab": "\t",
@@ -26,12 +26,39 @@ _CHARACTERS = {
 
 
 class Roles(Struct, frozen=True):
-    """What the options say about columns. `numeric` are the weights."""
+    """What the job says about the input's columns. `numeric` are the weights."""
 
     protected: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()
     named: tuple[str, ...] = ()
     dropped: tuple[str, ...] = ()
+    passed_through: tuple[str, ...] = ()
+    drops_others: bool = False
+    has_several_files: bool = False  # so that advice about a line must name its file
+
+    @classmethod
+    def of(cls, settings: Settings, files: int) -> "Roles":
+        return cls(
+            protected=settings.protected,
+            numeric=tuple(rule.weight for rule in settings.rules if rule.weight),
+            named=settings.named_columns,
+            dropped=settings.drop,
+            passed_through=settings.pass_through or (),
+            drops_others=settings.drop_others,
+            has_several_files=files > 1,
+        )
+
+    @property
+    def asked_for(self) -> tuple[str, ...]:
+        """Every name that the job gives."""
+        return (*self.protected, *self.numeric, *self.named, *self.dropped, *self.passed_through)
+
+    def drops(self, name: str) -> bool:
+        is_listed = name in self.protected or name in self.passed_through
+        return name in self.dropped or (self.drops_others and not is_listed)
+
+    def is_secret(self, name: str) -> bool:
+        return name in self.protected or self.drops(name)
 
     def needs_values(self, name: str) -> bool:
         """Whether the job computes with this column, so that it cannot stay text."""
@@ -78,9 +105,10 @@ def given_names(options: CsvOptions) -> dict[int, str]:
     names: dict[int, str] = {}
     for given in options.column_name:
         found = re.fullmatch(r"([1-9]\d{0,5})=(.+)", given, re.ASCII | re.DOTALL)
-        if not found or int(found[1]) > MAX_COLUMNS or int(found[1]) - 1 in names:
+        position = int(found[1]) - 1 if found else MAX_COLUMNS
+        if not found or position >= MAX_COLUMNS or position in names:
             raise InputError("--column-name takes a position and a name, such as 3=tax, once each.")
-        names[int(found[1]) - 1] = found[2]
+        names[position] = found[2]
     return names
 
 
@@ -118,12 +146,9 @@ def _character(flag: str, given: str | None) -> str | None:
         return None
     found = _CHARACTERS.get(given.lower(), given)
     is_allowed = found.isascii() or flag == "--separator"
-    if (
-        len(found) > 1
-        or not is_allowed
-        or (found.isascii() and found.isalnum())
-        or found in ("\0", "\r", "\n")
-    ):
+    is_part_of_cells = found.isascii() and found.isalnum()
+    is_usable = len(found) <= 1 and not is_part_of_cells and found not in ("\0", "\r", "\n")
+    if not (is_allowed and is_usable):
         what, word = ("ASCII character", "none") if flag == "--quote" else ("character", "tab")
         raise InputError(f"{flag} takes one {what} that is no letter or digit, or {word}.")
     return found

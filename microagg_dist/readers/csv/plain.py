@@ -4,6 +4,7 @@ Most columns hold nothing but whole numbers, short decimals or ISO dates. Arrow'
 parse those, but it also takes 007, 0x1F and 1e5 for numbers and does not tell. This pass says which
 spellings each column has, and has their values as a by-product. It decides nothing: any other
 column, and any block with an empty or ragged row, takes the general path, with the same result.
+Without this pass, a whole run on such columns takes about half as long again.
 """
 
 import re
@@ -14,7 +15,7 @@ import pyarrow as pa
 
 from microagg_dist.columns.arrays import from_values
 from microagg_dist.compiled.kernels import Array, inline, kernel
-from microagg_dist.readers.csv.blocks import Block, Dialect
+from microagg_dist.readers.csv.blocks import Dialect, TextBlock
 
 # The spellings of a cell, as bits. A decimal like 1.234 may also be a number of thousands.
 _EMPTY, _NA, _INTEGER, _DECIMAL, _AMBIGUOUS, _DATE, _OTHER = 1, 2, 4, 8, 16, 32, 64
@@ -25,6 +26,7 @@ _LEAST_BYTES = 1 << 15  # a small file is read sooner than the kernels are loade
 _MAX_DIGITS = 15
 _POWERS = np.array([float(10**power) for power in range(_MAX_DIGITS + 1)])
 _DAYS_BEFORE = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+_STORED = {pa.date32(): np.int32, pa.int64(): np.int64, pa.float64(): np.float64}
 _FEED, _SPACE, _MINUS, _ZERO, _N, _A, _DELETE = b"\n -0NA\x7f"
 
 
@@ -32,7 +34,9 @@ class PlainCells:
     """The cells of a block. Indexing gives a column as text, which is gathered only then."""
 
     def __init__(self, text: Array, rows: int, width: int, quote: int, mark: str) -> None:
-        self.mark, self._text, self._quote = mark, text, quote
+        self.mark = mark
+        self._text = text
+        self._quote = quote
         self._borders = np.empty(rows * width + 1, np.int32)  # the byte before each cell
         self._values = np.empty((width, rows))
         self._spellings = np.zeros(width, np.int64)
@@ -47,11 +51,8 @@ class PlainCells:
 
     def __getitem__(self, position: int) -> pa.Array:
         if position not in self._gathered:
-            borders = (
-                self._borders[position : -1 : len(self)],
-                self._borders[position + 1 :: len(self)],
-            )
-            before, after = map(np.array, borders)
+            before = self._borders[position : -1 : len(self)].copy()
+            after = self._borders[position + 1 :: len(self)].copy()
             offsets = np.zeros(len(before) + 1, np.int32)
             data = np.empty(int((after - before).sum()), np.uint8)
             _gather(self._text, self._quote, before, after, offsets, data)
@@ -68,23 +69,23 @@ class PlainCells:
 
     def values(self, position: int, kind: pa.DataType) -> pa.Array:
         """Of a column of plain cells, as int64, float64 or date32. Empty cells and NA are null."""
-        values, valid = self._values[position], None
+        values = self._values[position]
+        valid = None
         if self._spellings[position] & (_EMPTY | _NA):
             valid = ~np.isnan(values)
             values = np.where(valid, values, 0)
-        stored = "int32" if pa.types.is_date(kind) else "int64" if kind == pa.int64() else "float64"
-        return from_values(values.astype(stored), kind, valid)
+        return from_values(values.astype(_STORED[kind]), kind, valid)
 
 
-def scan(block: Block, dialect: Dialect) -> PlainCells | None:
+def scan(block: TextBlock, dialect: Dialect) -> PlainCells | None:
     """None if the block is not for the quick path."""
-    rows, mark = len(block.starts) - 1, "," if dialect.separator == ";" else "."
-    if (
-        len(block.text) < max(_LEAST_BYTES, rows * dialect.width)
-        or dialect.repeated_header
-        or any(stand_in.encode() in block.text for stand_in in dialect.stand_ins)
-        or {dialect.delimiter, dialect.quote} & {"-", mark}
-    ):
+    rows = len(block)
+    mark = "," if dialect.separator == ";" else "."
+    if block.size < max(_LEAST_BYTES, rows * dialect.width):
+        return None
+    has_stand_ins = any(stand_in.encode() in block.text for stand_in in dialect.stand_ins)
+    splits_numbers = {dialect.delimiter, dialect.quote} & {"-", mark}
+    if dialect.repeated_header or has_stand_ins or splits_numbers:
         return None
     quote = ord(dialect.quote) if dialect.quote else -1
     cells = PlainCells(np.frombuffer(block.text, np.uint8), rows, dialect.width, quote, mark)
@@ -125,9 +126,11 @@ def _date(text: Array, at: int, year: int) -> tuple[int, int, float]:
 def _value(text: Array, start: int, mark: int) -> tuple[int, int, float]:
     """Where the plain value that starts here ends, its spelling, and the value."""
     is_negative = _byte(text, start) == _MINUS
-    first, sign = start + is_negative, -1.0 if is_negative else 1.0
+    first = start + is_negative
+    sign = -1.0 if is_negative else 1.0
     at, number = _digits(text, first, 0)
-    whole, is_zero = at - first, _byte(text, first) == _ZERO
+    whole = at - first
+    is_zero = _byte(text, first) == _ZERO
     if whole == 0:
         if _byte(text, start) == _N and _byte(text, start + 1) == _A:
             return start + 2, _NA, np.nan
@@ -139,7 +142,8 @@ def _value(text: Array, start: int, mark: int) -> tuple[int, int, float]:
         decimals = end - at - 1
         if decimals == 0 or whole + decimals > _MAX_DIGITS:
             return end, _OTHER, np.nan
-        spelling = _AMBIGUOUS if decimals == 3 and whole <= 3 and not is_zero else _DECIMAL
+        may_be_thousands = decimals == 3 and whole <= 3 and not is_zero
+        spelling = _AMBIGUOUS if may_be_thousands else _DECIMAL
         return end, spelling, sign * number / _POWERS[decimals]
     if _byte(text, at) == _MINUS and whole == 4 and not is_negative:
         return _date(text, at, number)
@@ -166,7 +170,8 @@ def _scan(
     The text ends with a line feed, at which every loop over a cell stops.
     """
     width, rows = values.shape
-    at, borders[0] = 0, -1
+    at = 0
+    borders[0] = -1
     for row in range(rows):
         is_filled = False
         for column in range(width):
@@ -202,7 +207,8 @@ def _gather(
     size = 0
     for row in range(len(before)):
         is_quoted = _byte(text, before[row] + 1) == quote
-        at, stop = before[row] + 1 + is_quoted, after[row] - is_quoted
+        at = before[row] + 1 + is_quoted
+        stop = after[row] - is_quoted
         while at < stop:
             data[np.uint64(size)] = _byte(text, at)
             size += 1

@@ -14,11 +14,13 @@ import msgspec
 from msgspec import Struct
 
 from microagg_dist.errors import InputError
-from microagg_dist.readers.csv.blocks import Dialect, FalseBorderError, cut, read_blocks, rows_from
+from microagg_dist.readers.csv.blocks import Dialect, FalseBorderError, cut, cut_text
 from microagg_dist.readers.csv.decoding import FALLBACK, NotUtf8Error, TextFile, open_text
-from microagg_dist.readers.csv.dialect import detect_dialect, name_columns
+from microagg_dist.readers.csv.dialect import detect_dialect
+from microagg_dist.readers.csv.header import name_columns
 from microagg_dist.readers.csv.options import Roles, check_options
 from microagg_dist.readers.csv.rows import split_rows
+from microagg_dist.readers.csv.source import TextSource, rows_from
 from microagg_dist.readers.csv.totals import ROWS_KEPT
 from microagg_dist.settings.declarations import CsvOptions
 from microagg_dist.storage.store import Entry, Store
@@ -28,6 +30,7 @@ _RANGE_BYTES = 32 << 20
 _USUAL_RANGES, _MOST_GROWTH = 64, 8  # each range becomes a file of the release
 _ROWS_TRIED = 16
 _LINES_TRIED = 50
+_MAX_WINDOW_BYTES = 4 << 20
 _AS_ASCII = bytes(range(128)) + b"?" * 128
 
 
@@ -73,10 +76,12 @@ def _divide(file: TextFile, options: CsvOptions, roles: Roles) -> Division | Non
         return None
     dialect, header = detect_dialect(file, options, roles)
     dialect = msgspec.structs.replace(dialect, left_out=())
-    first = rows_from(file, dialect, 0, ROWS_KEPT)
-    if dialect.line_end == "cr" or not first:
+    source = TextSource(file, dialect, options, len(header))
+    first_sizes = [row.size + 1 for row in rows_from(source, 0, ROWS_KEPT)]
+    if dialect.line_end == "cr" or not first_sizes:
         return None
-    size, row_bytes = file.entry.size, sum(len(row.text) + 1 for row in first) // len(first)
+    size = file.entry.size
+    row_bytes = sum(first_sizes) // len(first_sizes)
     head = row_bytes * (4 * ROWS_KEPT + dialect.first_line)
     middle = size - head - row_bytes * 4 * (ROWS_KEPT + (options.skip_last or 0))
     if middle <= 0:
@@ -84,9 +89,8 @@ def _divide(file: TextFile, options: CsvOptions, roles: Roles) -> Division | Non
     most = min(max(size // _USUAL_RANGES, _RANGE_BYTES), _MOST_GROWTH * _RANGE_BYTES)
     count = 2 * math.ceil(middle / most / 2)  # an odd number would leave a core idle at the end
     places = [head + middle * number // count for number in range(count + 1)]
-    found = file.store.each(
-        lambda at: _row_start(file, dialect, at, _ROWS_TRIED * row_bytes), places
-    )
+    window = min(_ROWS_TRIED * row_bytes, _MAX_WINDOW_BYTES)
+    found = file.store.each(lambda place: _row_start(file, dialect, place, window), places)
     borders = sorted({border for border in found if border})
     return Division(dialect, file.guessed, name_columns(header, roles, file.label)[0], borders)
 
@@ -95,7 +99,8 @@ def _row_start(file: TextFile, dialect: Dialect, place: int, size: int) -> int |
     """The first line from this place on that is followed by `size` bytes of sound rows."""
     window = bytearray(min(size, file.entry.size - place))
     file.store.read_into(file.entry.name, place, memoryview(window))
-    text, at = bytes(window.translate(_AS_ASCII)), 0
+    text = bytes(window.translate(_AS_ASCII))
+    at = 0
     if not dialect.separator.isascii():
         return place + at if (at := text.find(b"\n") + 1) else None
     for _ in range(_LINES_TRIED):
@@ -115,7 +120,7 @@ def next_true_border(file: TextFile, dialect: Dialect, borders: Sequence[int]) -
     while tried < len(borders):
         with suppress(FalseBorderError):
             with suppress(InputError):  # reading the range will meet this fault or an earlier one
-                for _ in read_blocks(replace(file, stop=borders[tried]), dialect):
+                for _ in cut_text(replace(file, stop=borders[tried]), dialect):
                     pass
             return borders[tried]
         tried += 1 + tried // 4  # growing steps keep the time linear

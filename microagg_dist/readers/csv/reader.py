@@ -2,6 +2,7 @@
 
 from functools import partial
 from itertools import islice, pairwise
+from typing import Any
 
 from microagg_dist.readers import csv
 from microagg_dist.readers.csv.profile import profile_range
@@ -10,10 +11,10 @@ from microagg_dist.readers.interface import Description, Part, Request
 
 
 def describe(request: Request) -> Description:
-    listing, settings, budget = request.listing, request.settings, request.budget
-    store, entries = listing.store, listing.entries
-    weights = tuple(rule.weight for rule in settings.rules if rule.weight)
-    roles = csv.Roles(settings.protected, weights, settings.named_columns, settings.drop)
+    settings = request.settings
+    store = request.listing.store
+    entries = request.listing.entries
+    roles = csv.Roles.of(settings, len(entries))
     csv.check_options(settings.csv, roles)
     profiles = _profiles(request, roles)
     labels = [store.label(entry.name) for entry in entries]
@@ -22,15 +23,19 @@ def describe(request: Request) -> Description:
     for index, (entry, profile) in enumerate(zip(entries, profiles, strict=True)):
         reading = conversion.reading(index)
         for part in joined_ends(profile.ranges):
-            batches = partial(csv.read_batches, store, entry, reading, budget, part)
+            batches = partial(csv.read_batches, store, entry, reading, request.budget, part)
             parts.append(Part(index, reading.schema, part.rows, profile.row_bytes, batches))
     return Description(parts, conversion.warnings, conversion.detected)
 
 
 def _profiles(request: Request, roles: csv.Roles) -> list[csv.FileProfile]:
     """Three rounds of tasks: divide the large files, profile their ranges, and finish each file."""
-    store, entries, run_tasks = request.listing.store, request.listing.entries, request.run_tasks
-    calls = [(store, entry, request.settings.csv, roles, request.budget) for entry in entries]
+    store = request.listing.store
+    entries = request.listing.entries
+    run_tasks = request.run_tasks
+    calls: list[tuple[Any, ...]] = [
+        (store, entry, request.settings.csv, roles, request.budget) for entry in entries
+    ]
     large = [index for index, entry in enumerate(entries) if is_large(entry)]
     found = run_tasks(divide, [calls[index] for index in large])
     divisions = {index: one for index, one in zip(large, found, strict=True) if one and one.borders}
@@ -40,5 +45,7 @@ def _profiles(request: Request, roles: csv.Roles) -> list[csv.FileProfile]:
         for start, stop in pairwise(division.borders)
     ]
     known = iter(run_tasks(profile_range, ranges))
-    shared = {i: (d.borders, list(islice(known, len(d.borders) - 1))) for i, d in divisions.items()}
-    return run_tasks(csv.profile_file, [call + shared.get(i, ()) for i, call in enumerate(calls)])
+    for index, division in divisions.items():
+        own = list(islice(known, len(division.borders) - 1))
+        calls[index] += (division.borders, own)
+    return run_tasks(csv.profile_file, calls)

@@ -1,6 +1,7 @@
 """Splits a block of whole rows into cells: by `plain` if it can, and else by Arrow's reader."""
 
 import codecs
+import re
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -12,45 +13,76 @@ from pyarrow import csv
 
 from microagg_dist.columns.arrays import Flags, flags, from_numpy, texts
 from microagg_dist.errors import InputError
-from microagg_dist.readers.csv.blocks import Block, Dialect, Integers, RowError
+from microagg_dist.readers.csv.blocks import Dialect, TextBlock
+from microagg_dist.readers.csv.lines import Integers, RowError
 from microagg_dist.readers.csv.plain import PlainCells, scan
+from microagg_dist.readers.csv.typed_cells import TypedCells, spelled
+
+RELEASES_CELL = "That releases the cell as it is, even if it is part of a protected value."
+_SHOWN_LENGTH = 200
 
 
 class Rows(NamedTuple):
-    columns: Sequence[pa.Array] | PlainCells
+    columns: Sequence[pa.Array] | PlainCells  # the text of the cells, "" for a typed one
     lines: Integers  # where each row starts
     filled: Integers  # the rows that are not empty
     empty_rows: int
-    text: bytes
+    text: bytes = b""
+    typed: Sequence[TypedCells] = ()  # for each column of a sheet
+    doubtful_line: int | None = None  # of a padded row whose cells may have run together
 
     @property
     def plain(self) -> PlainCells | None:
         return self.columns if isinstance(self.columns, PlainCells) else None
 
     def line_of(self, row: int, position: int) -> int:
-        """The line of one cell, which is below the row's first after a quoted line break."""
+        """The line of one cell. In text, that is below the row's first after a line break."""
         before = (self.columns[place][row].as_py() for place in range(position))
-        return int(self.lines[row]) + sum(cell.count("\n") for cell in before)
+        breaks = 0 if self.typed else sum(cell.count("\n") for cell in before)
+        return int(self.lines[row]) + breaks
+
+    def shown(self, position: int, rows: Integers) -> list[str]:
+        """How these cells of a column begin, without padding."""
+        taken = self.columns[position].take(from_numpy(rows))
+        cells = pc.utf8_slice_codeunits(taken, 0, _SHOWN_LENGTH).to_pylist()
+        for place, row in enumerate(rows if self.typed else ()):
+            if (value := self.typed[position][row]) is not None:
+                cells[place] = spelled(value)
+        return [cell.strip() for cell in cells]
 
 
-def split_rows(block: Block, dialect: Dialect, keep_empty: bool, label: str) -> Rows:
+def split_rows(block: TextBlock, dialect: Dialect, keep_empty: bool, label: str) -> Rows:
     lines = block.lines[:-1]
     if (plain := scan(block, dialect)) is not None:
         return Rows(plain, lines, np.arange(len(lines)), 0, block.text)
-    columns = _columns_of(block, dialect, label)
-    is_empty = _empty_rows(block, columns, dialect)
-    is_kept = (~is_empty | keep_empty) & ~_headers(columns, dialect)
-    if not is_kept.all():
-        kept = from_numpy(is_kept)
-        columns, lines = [column.filter(kept) for column in columns], lines[is_kept]
-    return Rows(columns, lines, np.flatnonzero(~is_empty[is_kept]), int(is_empty.sum()), block.text)
-
-
-def _columns_of(block: Block, dialect: Dialect, label: str) -> list[pa.Array]:
     table, misfits = _parse(block.text, dialect)
     if misfits:
         table, _ = _parse(_with_misfits_mended(block, misfits, dialect, label), dialect)
-    if table is None or table.num_rows != len(block.lines) - 1:
+    columns = _columns_of(table, block, dialect, label)
+    is_empty = _empty_rows(block, columns, dialect)
+    is_header = _headers(columns, dialect)
+    is_kept = (~is_empty | keep_empty) & ~is_header
+    doubtful = (
+        int(block.lines[row])
+        for row, cells in misfits.items()
+        if not is_empty[row] and not is_header[row] and _is_doubtful(block.row(row), cells, dialect)
+    )
+    if not is_kept.all():
+        columns = [column.filter(from_numpy(is_kept)) for column in columns]
+    return Rows(
+        columns,
+        lines[is_kept],
+        filled=np.flatnonzero(~is_empty[is_kept]),
+        empty_rows=int(is_empty.sum()),
+        text=block.text,
+        doubtful_line=next(doubtful, None),
+    )
+
+
+def _columns_of(
+    table: pa.Table | None, block: TextBlock, dialect: Dialect, label: str
+) -> list[pa.Array]:
+    if table is None or table.num_rows != len(block):
         raise InputError(
             f"{label} cannot be split into rows from line {block.lines[0]} on. Check --separator "
             "and --quote."
@@ -71,7 +103,7 @@ def _parse(text: bytes, dialect: Dialect) -> tuple[pa.Table | None, dict[int, in
 
     def note(row: Any) -> str:
         misfits[row.number - 1] = row.actual_columns
-        return "skip" if _can_mend(row.text, row.actual_columns, dialect) else "error"
+        return "skip" if _can_mend(row.text.encode(), row.actual_columns, dialect) else "error"
 
     if text.startswith(codecs.BOM_UTF8):
         text = codecs.BOM_UTF8 + text  # Arrow drops one, wherever in the file the block starts
@@ -94,37 +126,69 @@ def _parse(text: bytes, dialect: Dialect) -> tuple[pa.Table | None, dict[int, in
     return table, misfits
 
 
-def _can_mend(row: str, cells: int, dialect: Dialect) -> bool:
-    is_header = 0 < cells == len(dialect.repeated_header) and all(
-        n in row for n in dialect.repeated_header
-    )
-    return (cells < dialect.width and (dialect.pads_rows or is_header)) or dialect.is_blank(row)
+def _can_mend(row: bytes, cells: int, dialect: Dialect) -> bool:
+    if dialect.is_blank(row):
+        return True
+    if cells >= dialect.width:
+        return False
+    names = dialect.repeated_header
+    is_header = cells == len(names) and all(name.encode() in row for name in names)
+    return is_header or (dialect.pads_rows and not _has_run_together(row, cells, dialect))
+
+
+def _has_run_together(row: bytes, cells: int, dialect: Dialect) -> bool:
+    """Whether a short row seems to have its secret value after another separator, as in 3;48000.
+
+    Beside the file's own separator, a comma is more likely part of a number or an address.
+    """
+    others = b",;\t|" if cells == 1 else b";\t|".replace(dialect.delimiter.encode(), b"")
+    pattern = rb"[%s][^\w,;\t|]{0,5}\d" % others
+    return cells < dialect.secret_width and re.search(pattern, row) is not None
+
+
+def _is_doubtful(row: bytes, cells: int, dialect: Dialect) -> bool:
+    """Whether a row that was padded over a secret column holds what could be a separator."""
+    if cells >= dialect.secret_width:
+        return False
+    separators = {*b",;\t|", ord(dialect.delimiter)}
+    has_spare_separator = sum(map(row.count, separators)) >= cells
+    return has_spare_separator or (cells == 1 and re.search(rb"\S[ :]+\d", row) is not None)
 
 
 def _with_misfits_mended(
-    block: Block, misfits: dict[int, int], dialect: Dialect, label: str
+    block: TextBlock, misfits: dict[int, int], dialect: Dialect, label: str
 ) -> bytes:
     """Blank rows of any width become empty lines, and short ones are padded where allowed."""
-    parts, read = [], 0
+    parts = []
+    read = 0
     for row, cells in misfits.items():
-        text, line = block.row(row).decode(), int(block.lines[row])
+        text = block.row(row)
         if not _can_mend(text, cells, dialect):
-            message = f"{label}, line {line}: {_ragged(cells, dialect)}"
+            line = int(block.lines[row])
+            message = f"{label}, line {line}: {_ragged(text, cells, dialect)}"
             raise RowError(message, block.lines_around(line))
-        padding = dialect.delimiter * (dialect.width - cells)
-        mended = "" if dialect.is_blank(text) else text[:-1] + padding
-        parts.append(block.text[read : block.starts[row]] + mended.encode())
+        padding = dialect.delimiter.encode() * (dialect.width - cells)
+        mended = b"" if dialect.is_blank(text) else text[:-1] + padding
+        parts.append(block.text[read : block.starts[row]] + mended)
         read = block.starts[row + 1]
     return b"\n".join([*parts, block.text[read:]])
 
 
-def _ragged(cells: int, dialect: Dialect) -> str:
+def _ragged(row: bytes, cells: int, dialect: Dialect) -> str:
     problem = f"the row has {cells} cell{'s' * (cells != 1)}, not {dialect.width}."
-    if cells < dialect.width:
-        return f"{problem} Give --pad-rows if rows leave out the empty cells at their end."
+    if cells > dialect.width:
+        return (
+            f"{problem} A cell may hold the separator without quotes. If instead only some rows "
+            f"have a further column, give --pad-rows --column-name {cells}=NAME. {RELEASES_CELL}"
+        )
+    if _has_run_together(row, cells, dialect):
+        return (
+            f"{problem} It seems to use another separator, so filling it up could release a "
+            "protected or dropped value in another column. Mend the line."
+        )
     return (
-        f"{problem} A cell may hold the separator without quotes. If instead only some rows have "
-        f"a further column, give --pad-rows --column-name {cells}=NAME."
+        f"{problem} Give --pad-rows if rows leave out the empty cells at their end. If a row "
+        "lacks an earlier cell instead, that releases its values, unprotected, in other columns."
     )
 
 
@@ -138,7 +202,7 @@ def _headers(columns: list[pa.Array], dialect: Dialect) -> Flags:
     return is_header
 
 
-def _empty_rows(block: Block, columns: list[pa.Array], dialect: Dialect) -> Flags:
+def _empty_rows(block: TextBlock, columns: list[pa.Array], dialect: Dialect) -> Flags:
     is_empty = np.ones(len(columns[0]), np.bool_)
     if dialect.width == 1 and dialect.quote:
         # Writers quote a missing value that is alone in its row, to tell it from an empty line.

@@ -12,10 +12,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from microagg_dist.columns.arrays import from_numpy
-from microagg_dist.readers.csv.blocks import Integers
 from microagg_dist.readers.csv.column_types import DASHES, ColumnProfile, numbers_in
-from microagg_dist.readers.csv.dialect import looks_numeric
+from microagg_dist.readers.csv.header import looks_numeric
+from microagg_dist.readers.csv.lines import Integers
 from microagg_dist.readers.csv.options import Roles
 from microagg_dist.readers.csv.rows import Rows
 from microagg_dist.settings.declarations import CsvOptions
@@ -60,7 +59,8 @@ class Margins:
 
     def __init__(self, columns: list[ColumnProfile], options: CsvOptions, roles: Roles) -> None:
         self._all_columns = columns
-        self._options, self._roles = options, roles
+        self._options = options
+        self._roles = roles
         self._first: list[_Row] = []
         self._last: deque[_Row] = deque(maxlen=ROWS_KEPT)
         self._sums: dict[tuple[str, str], _Sum] = {}  # by column and decimal mark
@@ -85,8 +85,10 @@ class Margins:
 
     def could_be_total_of(self, below: "Margins") -> bool:
         """Whether the only row that was added is worded as a total, or holds the others' sum."""
+        if any(_TOTAL.match(cell) for _, cells in self._first for cell in cells):
+            return True
         sums = {(one.column, one.mark): one.total for one in below.subtotals()}
-        return any(_TOTAL.match(cell) for _, cells in self._first for cell in cells) or any(
+        return any(
             values and math.isclose(total, sums.get((column, mark), 0), rel_tol=1e-3)
             for column, mark, total, values in self.subtotals()
         )
@@ -103,18 +105,16 @@ class Margins:
             self._sums.setdefault((column, mark), _Sum()).add_between(total, values, line)
 
     def _excerpt(self, rows: Rows, which: Integers) -> list[_Row]:
-        taken = from_numpy(which)
-        columns = [rows.columns[c.position].take(taken).to_pylist() for c in self._columns]
-        return [
-            (int(line), [cell[:200].strip() for cell in cells])
-            for line, *cells in zip(rows.lines[which], *columns, strict=True)
-        ]
+        columns = [rows.shown(column.position, which) for column in self._columns]
+        lines = rows.lines[which].tolist()
+        return [(line, cells) for line, *cells in zip(lines, *columns, strict=True)]
 
     def suspects(self) -> list[Suspect]:
         """Those of the first and the last rows that seem to be no records, from the top down."""
         found = [Suspect(self._first[0][0], "units", "", True)] if self._starts_with_units() else []
         known = dict([*self._first, *self._last])
-        for line, cells in dict([*self._first[:1], *list(self._last)[-LAST_ROWS:]]).items():
+        judged = dict([*self._first[:1], *list(self._last)[-LAST_ROWS:]])
+        for line, cells in judged.items():
             others = [row for other, row in known.items() if other != line]
             is_first = line == self._first[0][0]
             for place, column in enumerate(self._columns):
@@ -163,7 +163,8 @@ class Margins:
         if not any(one.is_held_by(line, 1) for one in sums):
             return False
         own = (cell for at, cell in enumerate(cells) if all(row[at] != cell for row in others))
-        if any(map(_TOTAL.match, own)) or (len(others) > 3 and _has_gap(cells, others)):
+        has_telling_gap = len(others) > 3 and _has_gap(cells, others)
+        if has_telling_gap or any(map(_TOTAL.match, own)):
             return True
         # Among very few values a sum is common, as in 1, 2, 3.
         least = 3 if line == self._last[-1][0] else 4
@@ -212,10 +213,12 @@ class _Sum:
         count = self._count + len(summed)
         if value is None or count < least:
             return False
-        total, size = self._sum + sum(summed), abs(value)
+        total = self._sum + sum(summed)
+        size = abs(value)
         largest = max(self._largest, *map(abs, others.values()))
         if size > 2 * largest and abs(value - total) <= min(count / 2, size / 1000):
             return True  # the values were rounded after they had been added up
         # Gains and losses often add up to a small whole number by accident.
-        is_telling = least == 1 or size > largest or (count > 3 and (size >= 1000 or size % 1 > 0))
+        is_unlikely = count > 3 and (size >= 1000 or size % 1 > 0)
+        is_telling = least == 1 or size > largest or is_unlikely
         return is_telling and math.isclose(value, total, rel_tol=1e-9)

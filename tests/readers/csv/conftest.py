@@ -75,3 +75,9 @@ def convert():
 @pytest.fixture
 def read(tmp_path):
     return Reader(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def reader(tmp_path_factory):
+    """As `read`, for all the examples of a property."""
+    return Reader(tmp_path_factory.mktemp("examples"))

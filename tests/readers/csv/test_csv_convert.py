@@ -68,7 +68,7 @@ def test_reading_does_not_import_pandas(tmp_path):
     (tmp_path / "in.csv").write_text("x;day;ok\n(1,5 €);25 Mar 2026;true\n;;\nNA;;\n", "utf-8")
     script = """
 import sys
-from microagg_dist.settings import CsvOptions
+from microagg_dist.settings.declarations import CsvOptions
 from microagg_dist.readers.csv import Roles, read_batches, settle, profile_file
 from microagg_dist.storage import open_store
 store, given = open_store("."), (CsvOptions(), Roles(("x",)))

@@ -4,10 +4,9 @@ import datetime
 import re
 import zipfile
 
-import openpyxl
 import pyarrow.parquet as pq
 import pytest
-import xlsxwriter
+from workbooks import with_openpyxl, with_xlsxwriter
 
 import microagg_dist
 from microagg_dist import InputError
@@ -28,26 +27,6 @@ CLEAN = dict(zip(HEADER, map(list, zip(*ROWS, strict=True)), strict=True))
 CLEAN["pay"] = [2.125] * 3 + [20.125] * 3
 
 
-def with_openpyxl(path, sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(path)
-    return path
-
-
-def with_xlsxwriter(path, sheets, **options):
-    with xlsxwriter.Workbook(path, {"default_date_format": "dd/mm/yy"} | options) as book:
-        for name, rows in sheets.items():
-            sheet = book.add_worksheet(name)
-            for number, row in enumerate(rows):
-                sheet.write_row(number, 0, row)
-    return path
-
-
 def release(path, **settings):
     out = path.with_name("out")
     microagg_dist.run(path, out, columns="pay", overwrite=True, **settings)
@@ -57,11 +36,6 @@ def release(path, **settings):
 
 def with_pay(*cells):
     return [HEADER, *([row[0], cell, *row[2:]] for row, cell in zip(ROWS, cells, strict=True))]
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "a.xlsx"
 
 
 @pytest.mark.parametrize("save", [with_openpyxl, with_xlsxwriter])
@@ -127,6 +101,7 @@ def test_a_number_stored_as_text_needs_its_decimal_mark_if_that_is_in_doubt(path
     assert release(path, decimal_mark=",")["pay"][:3] == [501] * 3
 
 
+@pytest.mark.slow
 def test_a_sheet_that_cannot_fit_is_refused_with_the_memory_that_would_do(path):
     with_xlsxwriter(
         path, {"a": [["pay", "note"], *([n, f"{n}" + "x" * 2000] for n in range(3000))]}
