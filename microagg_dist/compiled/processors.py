@@ -18,7 +18,7 @@ _V4 = f"{_V3} avx512f avx512bw avx512cd avx512dq avx512vl"
 _X86_LEVELS = {"x86-64-v4": _V4, "x86-64-v3": _V3, "x86-64": ""}
 _OTHER_LEVELS = {"generic": ""}
 # What the optimiser may have chosen for this processor or this machine, and others lack.
-_UNPORTABLE = re.compile(r"@llvm\.(x86|aarch64\.sve)\.|\bvscale\b|@__svml_")
+_UNPORTABLE = re.compile(r"@llvm\.(x86\.(?!atomic)|aarch64\.sve\.)|\bvscale\b|@__svml_")
 
 
 def family() -> str:
