@@ -15,7 +15,7 @@ import pytest
 from file_contents import contents
 from parquet_surgery import rewrite
 
-from microagg_dist import InputError, run, verify
+from microagg_dist import InputError, LimitError, run, verify
 from microagg_dist.columns import metadata
 from microagg_dist.parquet.copying import chunks
 
@@ -95,10 +95,16 @@ def markers_found(seed, tmp_path, caplog, capfd, fault=None):
     public.mkdir()
     caplog.set_level(logging.DEBUG)
     settings = options(rng, fault) | {"drop": drop, "report": public / "report.html"}
+    is_refused = seed % 6 == 4
+    settings["limits"] = {"information_loss": 0 if is_refused else 1}
+    settings |= {"audit": public / "audit.json", "verify": seed % 4 == 0}
     try:
         said = repr(run(tmp_path / "in", public / "out", columns=["wage", "tax"], **settings))
         said += repr(verify(public / "out", original=tmp_path / "in")) if seed % 2 else ""
-        assert not fault and (public / "report.html").exists()
+        assert not fault and (public / "report.html").exists() and (public / "audit.json").exists()
+    except LimitError as error:
+        said = "".join(traceback.format_exception(error)) + repr(error.summary)
+        assert is_refused and (public / "report.html").exists()
     except InputError as error:
         said = "".join(traceback.format_exception(error))
         assert fault, said
