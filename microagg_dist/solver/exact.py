@@ -51,6 +51,26 @@ def add_terms(accumulator: Ints, terms: Floats, count: int) -> None:
 
 
 @inline
+def multiply(left: Floats, right: Floats, high: Floats, low: Floats, count: int) -> None:
+    """Each product as a rounded part and the exact rest, by Dekker's method."""
+    for row in range(count):
+        left_high, left_low = _halves(left[row])
+        right_high, right_low = _halves(right[row])
+        product = left[row] * right[row]
+        rest = (left_high * right_high - product) + left_high * right_low + left_low * right_high
+        high[row] = product
+        low[row] = rest + left_low * right_low
+
+
+@inline
+def _halves(value: float) -> tuple[float, float]:
+    """Two floats of 26 bits each, whose sum is the value."""
+    spread = value * (2.0**27 + 1)
+    high = spread - (spread - value)
+    return high, value - high
+
+
+@inline
 def _store(accumulator: Ints, limb: int, units: int) -> None:
     """Carry until each limb is back within 2^50 of zero."""
     while abs(units) >> _LIMB_BITS:

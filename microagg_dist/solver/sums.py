@@ -11,32 +11,27 @@ import numpy as np
 
 from microagg_dist.compiled.kernels import Floats, Ints, inline, kernel
 from microagg_dist.solver.costs import scale_to
-from microagg_dist.solver.exact import LIMBS, MOST_TERMS, add_terms, value_of
+from microagg_dist.solver.exact import LIMBS, MOST_TERMS, add_terms, multiply, value_of
 from microagg_dist.solver.groups import Moments
 from microagg_dist.solver.standardise import Extent
 
 # Rows are counted that are released within one part in so many of their original's magnitude.
 PARTS = (1000, 100, 20)
-_WEIGHT, _DEVIATION, _DEVIATION_SQUARED, _ERROR, _ERROR_SQUARED, _SUPPRESSED = _TERMS = range(6)
+_WEIGHT, _TOTAL, _SQUARES, _ERROR, _ERROR_SQUARED, _SUPPRESSED = _TERMS = range(6)
 _ROWS_AT_ONCE = 1 << 16  # bounds the copy of a column that is not contiguous
-_ROUNDING = Fraction(1, 1 << 50)  # of one term
+_ROUNDING = Fraction(1, 1 << 40)  # float64 moves a group's mean by less than this
 
 
 class Scaling(NamedTuple):
-    """Keeps a column's squares from overflowing or vanishing. All of its rows share one."""
+    """Powers of two that keep a column's squares from overflowing or vanishing."""
 
-    origin: float  # deviations are taken from here, which keeps their digits on a large offset
     scale: float
-    weight_scale: float
+    weight_scale: float = 1.0
 
 
 def scalings_of(extent: Extent, weight_scale: float) -> list[Scaling]:
-    """One for each column. The origin is the point of its range that is nearest to zero."""
-    ranges = zip(extent.lows, extent.highs, extent.magnitudes(), strict=True)
-    return [
-        Scaling(min(max(low, 0.0), high) if low <= high else 0.0, scale_to(size, 400), weight_scale)
-        for low, high, size in ranges
-    ]
+    """One for each column."""
+    return [Scaling(scale_to(size, 400), weight_scale) for size in extent.magnitudes()]
 
 
 class Sums(NamedTuple):
@@ -45,7 +40,6 @@ class Sums(NamedTuple):
     rows: int = 0  # that release a group's value
     unchanged: int = 0
     close: tuple[int, ...] = (0,) * len(PARTS)
-    origin: float = 0.0
     fractions: tuple[str, ...] = ("0",) * len(_TERMS)  # as text, which a task can return
 
     def merge(self, other: "Sums") -> "Sums":
@@ -53,7 +47,6 @@ class Sums(NamedTuple):
             self.rows + other.rows,
             self.unchanged + other.unchanged,
             tuple(map(operator.add, self.close, other.close)),
-            self.origin or other.origin,
             tuple(str(self._sum(term) + other._sum(term)) for term in _TERMS),
         )
 
@@ -67,28 +60,28 @@ class Sums(NamedTuple):
 
     @property
     def sst(self) -> Fraction:
-        squares = self._sum(_DEVIATION_SQUARED)
-        about_mean = squares - self._sum(_DEVIATION) * self._mean_deviation
-        return about_mean if about_mean > _ROUNDING * squares else Fraction(0)
+        return self._sum(_SQUARES) - self._sum(_TOTAL) * self._mean
+
+    @property
+    def variance(self) -> Fraction:
+        return self.sst / (self._sum(_WEIGHT) or 1)
 
     @property
     def total(self) -> Fraction:
         """Of the originals, the suppressed ones too."""
-        shown = self._sum(_DEVIATION) + Fraction(self.origin) * self._sum(_WEIGHT)
-        return shown + self._sum(_SUPPRESSED)
+        return self._sum(_TOTAL) + self._sum(_SUPPRESSED)
 
     @property
     def change(self) -> Fraction:
         """The released total less `total`. It is zero where only float64's rounding moved it."""
-        change, weight = self._sum(_ERROR), self._sum(_WEIGHT)
-        squares = self._sum(_DEVIATION_SQUARED) + Fraction(self.origin) ** 2 * weight
-        is_rounding = change**2 <= (1024 * _ROUNDING) ** 2 * squares * weight
+        change = self._sum(_ERROR)
+        is_rounding = change**2 <= _ROUNDING**2 * self._sum(_SQUARES) * self._sum(_WEIGHT)
         return (0 if is_rounding else change) - self._sum(_SUPPRESSED)
 
     def moments(self, scaling: Scaling) -> Moments:
         """The same as floats, in scaled units."""
         scale, weight_scale = Fraction(scaling.scale), Fraction(scaling.weight_scale)
-        mean = (Fraction(self.origin) + self._mean_deviation) * scale
+        mean = self._mean * scale
         return Moments(
             rows=self.rows,
             weight=float(self._sum(_WEIGHT) * weight_scale),
@@ -99,8 +92,8 @@ class Sums(NamedTuple):
         )
 
     @property
-    def _mean_deviation(self) -> Fraction:
-        return self._sum(_DEVIATION) / (self._sum(_WEIGHT) or 1)
+    def _mean(self) -> Fraction:
+        return self._sum(_TOTAL) / (self._sum(_WEIGHT) or 1)
 
     def _sum(self, term: int) -> Fraction:
         return Fraction(self.fractions[term])
@@ -114,7 +107,7 @@ def sums_of(originals: Floats, released: Floats, weights: Floats | None, scaling
     """
     accumulators = np.zeros((len(_TERMS), LIMBS), np.int64)
     counts = np.zeros(2 + len(PARTS), np.int64)
-    room = np.empty((5, MOST_TERMS))
+    room = np.empty((6, MOST_TERMS))
     for start in range(0, len(originals), _ROWS_AT_ONCE):
         columns = [
             np.require(column[start : start + _ROWS_AT_ONCE], np.float64, ["C", "W"])
@@ -122,10 +115,13 @@ def sums_of(originals: Floats, released: Floats, weights: Floats | None, scaling
         ]
         _add_rows(columns[0], columns[1], columns[2], scaling, room, accumulators, counts)
     rows, unchanged, *close = counts.tolist()
-    scale, weight_scale = Fraction(scaling.scale), Fraction(scaling.weight_scale)
+    scale = Fraction(scaling.scale)
     units = (1, scale, scale**2, scale, scale**2, scale)
+    weight_scale = Fraction(1 if weights is None else scaling.weight_scale)
     sums = [value_of(accumulators[term]) / units[term] / weight_scale for term in _TERMS]
-    return Sums(rows, unchanged, tuple(close), scaling.origin, tuple(map(str, sums)))
+    if weights is None:
+        sums[_WEIGHT] = Fraction(rows)
+    return Sums(rows, unchanged, tuple(close), tuple(map(str, sums)))
 
 
 @kernel
@@ -139,8 +135,8 @@ def _add_rows(
     counts: Ints,
 ) -> None:
     """Each loop is short and plain, and over rows that fit the cache, so it compiles to SIMD."""
-    weight, values, terms, squares, shown = room[0], room[1], room[2], room[3], room[4]
-    weight[:] = scaling.weight_scale
+    weight, values, high, low = room[0], room[1], room[2], room[3]
+    weight[:] = 1.0
     for start in range(0, len(originals), MOST_TERMS):
         before = originals[start : start + MOST_TERMS]
         after = released[start : start + MOST_TERMS]
@@ -149,36 +145,40 @@ def _add_rows(
         for row in range(len(own_weights)):
             weight[row] = own_weights[row] * scaling.weight_scale
 
-        for row in range(count):
-            shown[row] = weight[row] if abs(after[row] - before[row]) < np.inf else 0.0
-            terms[row] = shown[row]
-        add_terms(accumulators[_WEIGHT], terms, count)
-
-        for row in range(count):
-            values[row] = (before[row] - scaling.origin) * scaling.scale
-        _weigh(values, shown, terms, squares, count)
-        add_terms(accumulators[_DEVIATION], terms, count)
-        add_terms(accumulators[_DEVIATION_SQUARED], squares, count)
-
-        for row in range(count):
-            values[row] = (after[row] - before[row]) * scaling.scale
-        _weigh(values, shown, terms, squares, count)
-        add_terms(accumulators[_ERROR], terms, count)
-        add_terms(accumulators[_ERROR_SQUARED], squares, count)
-
         if _count_close(before, after, counts) < count:
             for row in range(count):
                 is_suppressed = np.isnan(after[row]) & (not np.isnan(before[row]))
-                terms[row] = weight[row] * (before[row] * scaling.scale) if is_suppressed else 0.0
-            add_terms(accumulators[_SUPPRESSED], terms, count)
+                high[row] = weight[row] * (before[row] * scaling.scale) if is_suppressed else 0.0
+            add_terms(accumulators[_SUPPRESSED], high, count)
+
+        for row in range(count):
+            error = (after[row] - before[row]) * scaling.scale
+            is_shown = abs(error) < np.inf
+            values[row] = before[row] * scaling.scale if is_shown else 0.0
+            high[row] = weight[row] * error if is_shown else 0.0
+            low[row] = weight[row] * error * error if is_shown else 0.0
+        add_terms(accumulators[_ERROR], high, count)
+        add_terms(accumulators[_ERROR_SQUARED], low, count)
+
+        if len(weights):
+            for row in range(count):
+                weight[row] = weight[row] if abs(after[row] - before[row]) < np.inf else 0.0
+            multiply(weight, values, high, low, count)
+            add_terms(accumulators[_WEIGHT], weight, count)
+            _add_moments(accumulators, low, values, room, count)
+        _add_moments(accumulators, high if len(weights) else values, values, room, count)
 
 
 @inline
-def _weigh(values: Floats, weights: Floats, terms: Floats, squares: Floats, count: int) -> None:
-    for row in range(count):
-        value = values[row] if weights[row] else 0.0  # for it may be NaN
-        terms[row] = weights[row] * value
-        squares[row] = weights[row] * value * value
+def _add_moments(
+    accumulators: Ints, weighted: Floats, values: Floats, room: Floats, count: int
+) -> None:
+    """Not even the products are rounded: on a large offset, SST lies in their last digits."""
+    high, low = room[4], room[5]
+    multiply(weighted, values, high, low, count)
+    add_terms(accumulators[_SQUARES], high, count)
+    add_terms(accumulators[_SQUARES], low, count)
+    add_terms(accumulators[_TOTAL], weighted, count)
 
 
 @inline

@@ -49,3 +49,11 @@ def test_sweep_gives_a_row_for_each_k_and_spread_as_run_would(tmp_path):
     assert points[0]["share_within_0_1pct"] > 0.5 > 0.03 > points[1]["share_within_0_1pct"]
     assert "with k=10, --min-spread 0.01%" in done.stderr
     assert done.returncode == 0
+
+
+def test_the_loss_keeps_its_digits_on_a_large_offset_in_any_chunks(tmp_path):
+    x = np.random.default_rng(0).integers(0, 1000, 500) + 0.0
+    source = save(tmp_path / "in.parquet", x=x + 1e15)
+    whole = run(source, tmp_path / "whole", columns="x").columns["x"]
+    assert whole.sst == pytest.approx(x.var() * len(x), rel=1e-14)
+    assert run(source, tmp_path / "chunks", columns="x", chunk_rows=70).columns["x"] == whole

@@ -21,7 +21,7 @@ def scaling_for(values):
 @given(st.lists(NUMBERS, max_size=30))
 def test_a_total_is_exact_whatever_the_sizes_of_its_terms(terms):
     values = np.array(terms, float)
-    sums = sums_of(values, values, None, Scaling(0.0, 1.0, 1.0))
+    sums = sums_of(values, values, None, Scaling(1.0))
     assert sums.total == sum(map(Fraction, terms))
 
 
@@ -40,7 +40,7 @@ def test_the_sums_are_those_of_the_rows_that_release_a_value(offset):
     lost = sum(map(Fraction, originals[20:30] * weights[20:30]))
     mean = (w * x).sum() / w.sum()
     assert float(sums.sse) == pytest.approx(float((w * (x - y) ** 2).sum()), rel=1e-14)
-    assert float(sums.sst) == pytest.approx(float((w * (x - mean) ** 2).sum()), rel=1e-14)
+    assert sums.sst == (w * (x - mean) ** 2).sum()
     assert float(sums.total) == pytest.approx(float((w * x).sum() + lost), rel=1e-12)
     assert float(sums.change) == pytest.approx(float((w * (y - x)).sum() - lost), rel=1e-12)
     assert (sums.rows, sums.unchanged) == (2970, (x == y).sum())
