@@ -46,20 +46,21 @@ class Heap(NamedTuple):
 
 def likely_codes(values: Floats) -> dict[float, int]:
     """The likely codes among a column's values, each with its number of rows."""
-    values = np.sort(values[np.isfinite(values)])
-    counts = np.searchsorted(values, _USUAL_CODES, "right") - np.searchsorted(values, _USUAL_CODES)
-    is_frequent = counts >= _LEAST_HEAP
-    if not is_frequent.any():
-        return {}
-    real = values[~np.isin(values, _USUAL_CODES[counts > 0])]
-    levels, sizes = np.unique(real, return_counts=True)
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    is_usual = np.isin(distinct, _USUAL_CODES, assume_unique=True)
+    levels = distinct[~is_usual]  # the real values
+    sizes = counts[~is_usual]
     if len(levels) < 2:
         return {}
     found = {}
-    for code, count in zip(_USUAL_CODES[is_frequent], counts[is_frequent], strict=True):
+    is_candidate = is_usual & (counts >= _LEAST_HEAP)
+    for code, count in zip(distinct[is_candidate], counts[is_candidate], strict=True):
+        beyond = sizes[levels > code if code > 0 else levels < code].sum()
+        is_at_edge = beyond <= _EDGE * sizes.sum()
+        if code > 0 and not is_at_edge:
+            continue
         nearest = np.argsort(np.abs(levels - code), kind="stable")[:_NEIGHBOURS]
         is_heap = count >= _TALLER * np.median(sizes[nearest])
-        is_at_edge = np.mean(real > code if code > 0 else real < code) <= _EDGE
         # Among losses, -9 is in the midst of the values, but then stands far above its neighbours.
         is_tall = code < 0 and count >= _TALLER * max(sizes[nearest].max(), SHOWN_FROM)
         is_far_out = abs(levels[nearest[0]] - code) > levels[-1] - levels[0]

@@ -21,8 +21,10 @@ from microagg_dist.readers.table import Reader, RowGroups, Source
 from microagg_dist.runtime.tasks import stop_if_asked
 
 _MOST_STRETCH_ROWS = 1 << 14
-_LEAST_STRETCH_ROWS = 1 << 8
-_STRETCH_BYTES = 16 << 20  # decoded
+_LEAST_STRETCH_ROWS = 1 << 6
+_STRETCH_BYTES = 16 << 20  # as it is decoded
+_STRETCH_VALUES = 1 << 19
+SAMPLE_BYTES = 48 << 20  # about what a sample of all columns takes, with one copy of it
 _LEAST_STRETCHES = 4
 _MOST_STRETCHES = 32  # where the files are so small that the sample would else lack rows
 _LEAST_SAMPLE_ROWS = 512
@@ -125,7 +127,9 @@ class _Layout:
                         self._groups.append(_Group(start, file_start, part, number))
                     start += rows
         row_bytes = source.spooled_bytes // source.rows or max(x.row_bytes for x in source.files)
-        fitting = _STRETCH_BYTES // max(row_bytes, 16 * len(source.reader.schema))
+        fitting = min(
+            _STRETCH_BYTES // max(row_bytes, 1), _STRETCH_VALUES // len(source.reader.schema)
+        )
         fitting = min(max(fitting, _LEAST_STRETCH_ROWS), _MOST_STRETCH_ROWS)
         self._length = 1 << (fitting.bit_length() - 1)
 
@@ -210,14 +214,14 @@ class Sample:
 
     def stretches(self, names: Sequence[str]) -> list[Floats]:
         """For each stretch that has all these columns, a line for each of them."""
-        return [
-            np.array([columns[name] for name in names])
-            for _, columns in sorted(self._read.items())
-            if all(name in columns for name in names)
-        ]
+        return [np.array([columns[name] for name in names]) for columns in self.having(names)]
+
+    def having(self, names: Sequence[str]) -> list[dict[str, Floats]]:
+        ordered = (self._read[start] for start in sorted(self._read))
+        return [columns for columns in ordered if all(name in columns for name in names)]
 
     def column(self, name: str) -> Floats:
-        return np.hstack(self.stretches([name]))[0]
+        return np.concatenate([columns[name] for columns in self.having([name])])
 
 
 class Table(NamedTuple):
@@ -231,14 +235,27 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, names: list[str], schema: pa.Schema) -> "Table":
-        stretches = sample.stretches(names)
+        stretches = sample.having(names)
+        lengths = [len(columns[names[0]]) for columns in stretches]
+        values = np.empty((len(names), sum(lengths)))
+        for line, name in zip(values, names, strict=True):
+            np.concatenate([columns[name] for columns in stretches], out=line)
         kinds = [schema.field(name).type for name in names]
         return cls(
             names,
-            np.hstack(stretches),
+            values,
             np.array([is_number(kind) for kind in kinds]),
             np.array([is_ordered(kind) for kind in kinds]),
-            np.repeat(np.arange(len(stretches)), [lines.shape[1] for lines in stretches]),
+            np.repeat(np.arange(len(stretches)), lengths),
+        )
+
+    def select(self, columns: Ints, rows: Ints) -> "Table":
+        return Table(
+            [self.names[place] for place in columns],
+            self.values[np.ix_(columns, rows)],
+            self.is_number[columns],
+            self.is_ordered[columns],
+            self.stretches[rows],
         )
 
 

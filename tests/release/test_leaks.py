@@ -149,7 +149,8 @@ def test_a_copy_of_the_column_is_released_with_a_warning_that_names_it(tmp_path,
     almost = [*INCOMES[:-1], 0.0]
     save(source, 7, income=INCOMES, gross=np.float32(INCOMES), almost=almost)
     summary = run(source, tmp_path / "warned", columns=["income"], chunk_rows=1)
-    [warning] = summary.warnings
+    warning, about_almost = summary.warnings
+    assert "'almost' often equals 'income'" in about_almost
     assert "'gross'" in warning
     assert "--drop" in warning
     assert "gross" in stored(tmp_path / "warned").column_names

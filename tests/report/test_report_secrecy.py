@@ -170,7 +170,7 @@ def test_names_and_labels_stay_text_and_the_page_loads_nothing(tmp_path):
     raw = pa.array([b"\xff<i>", b"plain"] * 30)
     table = {name: planted(60), key: labels * 15, "raw": raw, "<hr>": planted(60)}
     report = reported(tmp_path, table, columns=[name], by=[key, "raw"], k=2)
-    for text in (name, key, "<b>bold</b>", r"a\x00\x1b[0m\u202e", r"\xff<i>", "--drop <hr>"):
+    for text in (name, key, "<b>bold</b>", r"a\x00\x1b[0m\u202e", r"\xff<i>", "--drop '<hr>'"):
         assert text in report.text
     assert not {"script", "img", "b", "i", "hr", "link"} & {tag for tag, _ in report.tags}
     links = [v for _, own in report.tags for key, v in own.items() if key.endswith(("href", "src"))]
