@@ -63,7 +63,8 @@ class AlignedRows:
         self, columns: Sequence[str], violations: Violations
     ) -> Iterator[tuple[RowGroups, "_Cursor | None"]]:
         """Each file, with a cursor that stands at the original of its first row."""
-        reader, keys = self.original, self.partition_by
+        reader = self.original
+        keys = self.partition_by
         files = [file for file in self.row_groups if file.rows]
         if reader is None:
             yield from ((file, None) for file in files)
@@ -101,7 +102,8 @@ class _Cursor:
             while self._rest is None or not self._rest.num_rows:
                 self._rest = next(self._batches)
             head = self._rest.slice(0, min(rows, self._rest.num_rows))
-            self._rest, rows = self._rest.slice(head.num_rows), rows - head.num_rows
+            self._rest = self._rest.slice(head.num_rows)
+            rows -= head.num_rows
             yield head
 
 
@@ -135,7 +137,9 @@ def align(
     empty = AlignedRows(source.reader, (), plan.io_bytes, step, release.record.partition_by)
     if original is None:
         return [replace(empty, row_groups=part.row_groups) for part in partitions_of(source, plan)]
-    partitions, start, locator = [], 0, _Locator(original)
+    partitions = []
+    start = 0
+    locator = _Locator(original)
     for files in _whole_partitions(release, plan.chunk_rows):
         stop = start + sum(file.rows for file in files)
         covering, skipped = locator.cover(start, stop)
@@ -155,7 +159,8 @@ def _whole_partitions(release: Release, chunk_rows: int) -> Iterator[list[RowGro
         added = sum(file.rows for file in files)
         if rows and rows + added > chunk_rows:
             yield held
-            held, rows = [], 0
+            held = []
+            rows = 0
         held += files
         rows += added
     if rows:

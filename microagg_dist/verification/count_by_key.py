@@ -25,7 +25,8 @@ from microagg_dist.runtime.shuffle import Bucket, Shuffle, by_bucket
 Counts = dict[str, NDArray[Any]]
 
 Words = NDArray[np.uint64]
-_NAN, _NULL = np.uint64(0x7FF8 << 48), np.uint64(0x7FF9 << 48)
+_NAN = np.uint64(0x7FF8 << 48)
+_NULL = np.uint64(0x7FF9 << 48)
 _MASKS = np.array([(1 << 8 * min(size, 7)) - 1 for size in range(9)] + [0], np.uint64)
 _TAGS = np.arange(10, dtype=np.uint64) << np.uint64(56)
 Indexes = NDArray[np.intp]
@@ -47,7 +48,8 @@ class RowHashes:
     """A 128-bit hash per row of all that was absorbed. `words` is empty until something is."""
 
     def __init__(self, rows: int, words: Sequence[Words] = ()) -> None:
-        self.words, self._rows = list(words), rows
+        self.words = list(words)
+        self._rows = rows
 
     def copy(self) -> "RowHashes":
         return RowHashes(self._rows, [word.copy() for word in self.words])
@@ -62,7 +64,8 @@ class RowHashes:
             self.words = [np.full(self._rows, seed, np.uint64) for seed in seeds]
         low, high = self.words
         mixed = mix(low[rows] ^ words) + high[rows]
-        low[rows], high[rows] = mixed, mix(high[rows] ^ mixed)
+        low[rows] = mixed
+        high[rows] = mix(high[rows] ^ mixed)
 
     def absorb_column(self, array: pa.Array) -> None:
         """A dictionary is hashed by its entries, as decoding long labels takes much memory."""
@@ -80,7 +83,8 @@ class RowHashes:
         data, offsets, valid = key_bytes(array)
         padded = np.concatenate([data[offsets[0] : offsets[-1]], np.zeros(8, np.uint8)])
         windows = np.ndarray(len(padded) - 7, "<u8", padded, strides=(1,))
-        starts, left = offsets[:-1] - offsets[0], np.where(valid, np.diff(offsets), -1)
+        starts = offsets[:-1] - offsets[0]
+        left = np.where(valid, np.diff(offsets), -1)
         if len(long := np.flatnonzero(left > _LONG_BYTES)):
             values = (padded[starts[row] : starts[row] + left[row]].data for row in long)
             hashed = b"".join(hashlib.blake2b(value, digest_size=16).digest() for value in values)
@@ -95,8 +99,11 @@ class RowHashes:
             if not more.any():
                 return
             if not more.all():
-                rows, starts, left = np.arange(self._rows)[rows][more], starts[more], left[more]
-            starts, left = starts + 7, left - 7
+                rows = np.arange(self._rows)[rows][more]
+                starts = starts[more]
+                left = left[more]
+            starts = starts + 7
+            left = left - 7
 
 
 def dictionary_codes(array: pa.Array) -> NDArray[np.int64]:
@@ -110,7 +117,8 @@ def value_words(array: pa.Array, values: Floats) -> Words:
     missing = np.isnan(values)
     if not missing.any():
         return values.view(np.uint64)
-    words, rows = values.view(np.uint64).copy(), np.flatnonzero(missing)
+    words = values.view(np.uint64).copy()
+    rows = np.flatnonzero(missing)
     words[rows] = np.where(validity(array)[rows], _NAN | missing_tags(values[rows]), _NULL)
     return words
 
@@ -153,9 +161,13 @@ class Spiller:
     def __init__(
         self, work: Scratch, name: str, layout: np.dtype[Any], chunk_rows: int, buckets: int
     ) -> None:
-        self._work, self._name, self._layout, self._buckets = work, name, layout, buckets
+        self._work = work
+        self._name = name
+        self._layout = layout
+        self._buckets = buckets
         self._held = {name: np.empty(chunk_rows, layout[name]) for name in layout.names or ()}
-        self._rows, self._room = 0, chunk_rows
+        self._rows = 0
+        self._room = chunk_rows
         self._spills: list[Spill] = []
 
     def add(self, entries: Counts) -> None:
@@ -237,29 +249,36 @@ def _merge(entries: Counts, hashes: Words) -> Indexes:
     Each round, the rows left race for the slots of a table. A slot's winner leads the rows that
     have its key; those with another key try again, with new hashes. So collisions cost only time.
     """
-    keys, is_leader = _keys(entries), np.zeros(len(hashes), bool)
+    keys = _keys(entries)
+    is_leader = np.zeros(len(hashes), bool)
     rows = np.arange(len(hashes))
     while len(rows):
         winners = _race(rows, hashes)
         won = winners == rows
         is_leader[rows] = won
         lost = np.flatnonzero(~won)
-        rows, winners, hashes = rows.take(lost), winners.take(lost), hashes.take(lost)
+        rows = rows.take(lost)
+        winners = winners.take(lost)
+        hashes = hashes.take(lost)
         same = np.logical_and.reduce([key.take(rows) == key.take(winners) for key in keys])
-        followers, leaders = rows.compress(same), winners.compress(same)
+        followers = rows.compress(same)
+        leaders = winners.compress(same)
         for name, array in entries.items():
             if name.startswith("second"):
                 _merge_seconds(array, entries[name.replace("second", "max", 1)], leaders, followers)
         for name, array in entries.items():
             if name[:3] in _MERGES:
                 _MERGES[name[:3]].at(array, leaders, array.take(followers))
-        rows, hashes = rows.compress(~same), mix(hashes.compress(~same))
+        rows = rows.compress(~same)
+        hashes = mix(hashes.compress(~same))
     return np.flatnonzero(is_leader)
 
 
 def _merge_seconds(seconds: Floats, largest: Floats, leaders: Indexes, followers: Indexes) -> None:
     """The largest values of all the entries but one that has the very largest are candidates."""
-    own, theirs, merged = largest.take(leaders), largest.take(followers), largest.copy()
+    own = largest.take(leaders)
+    theirs = largest.take(followers)
+    merged = largest.copy()
     np.maximum.at(merged, leaders, theirs)
     top = merged.take(leaders)
     at_top = np.bincount(leaders[theirs == top], minlength=len(largest))[leaders] + (own == top)

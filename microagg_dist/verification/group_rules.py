@@ -97,7 +97,8 @@ class LeastSize(Requirement):
     """A group has at least k records."""
 
     def __init__(self, rules: Sequence[Rule], in_units: bool, by_weight: bool) -> None:
-        self._names, self._k = [rule.name for rule in rules], rules[0].k
+        self._names = [rule.name for rule in rules]
+        self._k = rules[0].k
         sentence = says.RARE_JOINT if len(rules) > 1 else says.RARE
         self._sentence = sentence.replace("k rows", "k units") if in_units else sentence
         amount = f"in at least {self._k} units" if in_units else f"at least {self._k} times"
@@ -118,23 +119,29 @@ class LeastSpread(Requirement):
     """A group's greatest and least original lie far enough apart."""
 
     def __init__(self, rule: Rule, text: str, codec: Codec) -> None:
-        self._names, self._sentence, self._text = [rule.name], says.NARROW, text
+        self._names = [rule.name]
+        self._sentence = says.NARROW
+        self._text = text
         self._share = float(text[:-1]) / 100 if text.endswith("%") else 0.0
         self._amount = 0.0 if self._share else spread_in(codec, text)
 
     def measure(self, rows: Rows) -> Counts:
-        counts, values = rows.records > 0, rows.originals[0]
+        counts = rows.records > 0
+        values = rows.originals[0]
         return {
             "max_greatest": np.where(counts, values, -np.inf),
             "max_least": np.where(counts, -values, -np.inf),
         }
 
     def verdicts(self, totals: Counts) -> tuple[Flags, Flags]:
-        greatest, least = totals["max_greatest"], -totals["max_least"]
-        spread, larger = greatest - least, np.maximum(np.abs(greatest), np.abs(least))
+        greatest = totals["max_greatest"]
+        least = -totals["max_least"]
+        spread = greatest - least
+        larger = np.maximum(np.abs(greatest), np.abs(least))
         if not self._share:
             return spread >= self._amount, ~(spread >= self._amount)
-        needed, slack = self._share * larger, 8 * EPSILON
+        needed = self._share * larger
+        slack = 8 * EPSILON
         meets = (spread > 0) & (spread >= needed * (1 + slack))
         return meets, ~((spread > 0) & (spread >= needed * (1 - slack)))
 
@@ -146,7 +153,9 @@ class PPercent(Requirement):
     """A group's total, less its two largest originals, is a large enough share of the largest."""
 
     def __init__(self, rule: Rule, text: str) -> None:
-        self._names, self._sentence, self._text = [rule.name], says.DOMINATED, text
+        self._names = [rule.name]
+        self._sentence = says.DOMINATED
+        self._text = text
 
     def measure(self, rows: Rows) -> Counts:
         values = rows.originals[0]
@@ -157,7 +166,8 @@ class PPercent(Requirement):
         }
 
     def verdicts(self, totals: Counts) -> tuple[Flags, Flags]:
-        total, largest = totals["sum_values"], totals["max_largest"]
+        total = totals["sum_values"]
+        largest = totals["max_largest"]
         excess = total - largest - totals["second_largest"] - float(self._text) / 100 * largest
         error = 2 * EPSILON * (totals["sum_rows"] + 4) * total
         return excess >= error, ~(excess >= -error)
@@ -170,7 +180,8 @@ class Suppression(GroupRule):
     """A stratum is suppressed if, and only if, it is not an allowed group as a whole."""
 
     def __init__(self, rules: Sequence[Rule], required: Sequence[Requirement]) -> None:
-        self._names, self._required = [rule.name for rule in rules], required
+        self._names = [rule.name for rule in rules]
+        self._required = required
         has_rules = len(required) > 1 or bool(rules[0].unit)
         self._over = says.SUPPRESSED_ALLOWED if has_rules else says.OVER_SUPPRESSED
         self._under = says.RELEASED_UNALLOWED if has_rules else says.UNDER_SUPPRESSED
@@ -182,7 +193,8 @@ class Suppression(GroupRule):
 
     def judge(self, totals: Counts, violations: Violations) -> Sums:
         meets, breaks = zip(*(rule.verdicts(totals) for rule in self._required), strict=True)
-        shown, hidden = totals["max_shown"] > 0, totals["max_hidden"] > 0
+        shown = totals["max_shown"] > 0
+        hidden = totals["max_hidden"] > 0
         small = np.any(breaks, axis=0)
         violations.flag(self._over, self._names, hidden & ~small & (np.all(meets, axis=0) | shown))
         violations.flag(self._under, self._names, shown & small)
@@ -200,7 +212,8 @@ class OneValue(GroupRule):
     """With --method single, a stratum or a tail is one group."""
 
     def __init__(self, rule: Rule) -> None:
-        self._name, self._what = rule.name, "tail" if rule.has_tail else "stratum"
+        self._name = rule.name
+        self._what = "tail" if rule.has_tail else "stratum"
 
     def measure(self, rows: Rows) -> Counts:
         values = rows.released[0]

@@ -43,8 +43,9 @@ class Statistic(GroupRule):
         self._keeps_total = rule.statistic == "mean" and not codec.rounds
         # Of the runs of one sorted column that have the same mean, only the outer two have gaps.
         # A group has fewer than 2k records, unless a rule or --method single makes it larger.
-        is_short = not (joint or codec.rounds or rule.group_rules or rule.method == "single")
-        self._most_gaps = 4 * rule.k if is_short else np.inf
+        has_large_groups = bool(rule.group_rules) or rule.method == "single"
+        merges_groups = joint or codec.rounds
+        self._most_gaps = np.inf if has_large_groups or merges_groups else 4 * rule.k
         self._counted = ", over units" if rule.unit else ""
 
     def measure(self, rows: Rows) -> Counts:

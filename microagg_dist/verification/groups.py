@@ -28,7 +28,9 @@ from microagg_dist.verification.group_rules import GroupRule, Sums
 from microagg_dist.verification.sorted_records import SortedCheck, SortedPartition, SortingSpiller
 from microagg_dist.verification.violations import UNIT_DIFFERS, Violation, Violations
 
-_UNITS, _SORTED, _TABLES = "units", "sorted", "tables"
+_UNITS = "units"
+_SORTED = "sorted"
+_TABLES = "tables"
 _CARRIED = "of_"  # a field under this prefix is not merged, so a unit keeps one of its rows'
 
 
@@ -52,7 +54,8 @@ class Groups(ABC):
     layouts: dict[str, np.dtype[Any]]  # of all that is spilled
 
     def __init__(self, rules: Sequence[Rule]) -> None:
-        self.rule, self.names = rules[0], [rule.name for rule in rules]
+        self.rule = rules[0]
+        self.names = [rule.name for rule in rules]
 
     @abstractmethod
     def read(
@@ -73,8 +76,12 @@ class Groups(ABC):
         """A note for each promise that could not be checked."""
 
     def step_after(self, step: str | None) -> str:
-        steps = [None, *[_UNITS] * self.has_units, *[_SORTED] * bool(self.in_order), _TABLES]
-        return str(steps[steps.index(step) + 1])
+        """None stands for the reading of the rows."""
+        if step is None and self.has_units:
+            return _UNITS
+        if step != _SORTED and self.in_order:
+            return _SORTED
+        return _TABLES
 
     def _find_layouts(self, *schemas: pa.Schema) -> dict[str, np.dtype[Any]]:
         released, original = (
@@ -122,7 +129,9 @@ class _Outlet:
     def __init__(
         self, work: Scratch, groups: Groups, sizes: _Sizes, step: str | None, index: int
     ) -> None:
-        self._groups, self._next, self.violations = groups, groups.step_after(step), Violations()
+        self._groups = groups
+        self._next = groups.step_after(step)
+        self.violations = Violations()
         kind = SortingSpiller if self._next == _SORTED else Spiller
         self._spillers = {
             name: kind(work, f"{name}-{index}", groups.layouts[name], *sizes[:2])

@@ -32,6 +32,15 @@ class _RowGroup(NamedTuple):
         return self.file.metadata.row_group(self.number)
 
 
+class _Chunk(NamedTuple):
+    start: int
+    size: int
+    stated: tuple[Any, ...]  # what else the footer says of it
+
+    def span(self, start: int, stop: int) -> Span:
+        return self.start + start, self.start + stop
+
+
 class _Piece(NamedTuple):
     """Some bytes of a column that must be the same in the two files."""
 
@@ -43,9 +52,11 @@ class _Piece(NamedTuple):
 def identical_columns(partition: AlignedRows, columns: Sequence[str]) -> set[str]:
     """Those whose every chunk in the partition equals the original's chunk of the same rows."""
     original = partition.original
-    if original is None or partition.partition_by or partition.skipped_rows:
+    has_other_row_groups = partition.partition_by or partition.skipped_rows
+    if original is None or has_other_row_groups:
         return set()
-    same, room = set(columns), partition.io_bytes // 2
+    same = set(columns)
+    room = partition.io_bytes // 2
     files: tuple[ParquetFile, ...] = ()
     ours = _row_groups(partition.reader, partition.row_groups)
     theirs = _row_groups(original, partition.original_row_groups)
@@ -97,28 +108,24 @@ def _leaf_types(file: ParquetFile, name: str) -> list[tuple[Any, ...]]:
     ]
 
 
-def _chunks(group: _RowGroup, name: str) -> Iterator[tuple[int, tuple[Any, ...]]]:
-    """Where each of the column's chunks starts; and its size, with what else the footer says."""
+def _chunks(group: _RowGroup, name: str) -> Iterator[_Chunk]:
     for chunk in group_chunks(group.file, group.number, group.file.leaves[name]):
         stated = group.metadata.column(chunk.leaf)
         first_page = stated.data_page_offset - chunk.start
-        yield chunk.start, (chunk.stored, chunk.values, stated.compression, first_page)
+        yield _Chunk(chunk.start, chunk.stored, (chunk.values, stated.compression, first_page))
 
 
 def _differing(one: _RowGroup, other: _RowGroup, names: Sequence[str], room: int) -> set[str]:
     is_local = one.file.is_local and other.file.is_local
     step = _LOCAL_PIECE_BYTES if is_local else room
-    differing, pieces = set(), []
+    differing = set()
+    pieces = []
     for name in names:
-        for (here, ours), (there, theirs) in zip(
-            _chunks(one, name), _chunks(other, name), strict=True
-        ):
-            if ours != theirs:
+        for ours, theirs in zip(_chunks(one, name), _chunks(other, name), strict=True):
+            if (ours.size, ours.stated) != (theirs.size, theirs.stated):
                 differing.add(name)
-            for start, stop in itertools.pairwise([*range(0, ours[0], step), ours[0]]):
-                pieces.append(
-                    _Piece(name, (here + start, here + stop), (there + start, there + stop))
-                )
+            for start, stop in itertools.pairwise([*range(0, ours.size, step), ours.size]):
+                pieces.append(_Piece(name, ours.span(start, stop), theirs.span(start, stop)))
     pieces = sorted((p for p in pieces if p.column not in differing), key=lambda p: p.released)
     for some in _batches(pieces, room):
         stop_if_asked()
@@ -140,7 +147,8 @@ def _batches(pieces: Sequence[_Piece], room: int) -> Iterator[list[_Piece]]:
         added = piece.released[1] - piece.released[0]
         if batch and size + added > room:
             yield batch
-            batch, size = [], 0
+            batch = []
+            size = 0
         batch.append(piece)
         size += added
     yield batch

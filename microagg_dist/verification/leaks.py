@@ -33,8 +33,10 @@ from microagg_dist.verification.release_files import Release
 from microagg_dist.verification.violations import listed
 
 _NO_COINCIDENCE = 10  # equal rows for a note, and different values among them for a violation
-_FIRST_ROWS, _BATCH_ROWS = 64, 1 << 14
-_FEW_COLUMNS, _MOST_TASKS = 6, 12  # for the first rows; each task parses the footer again
+_FIRST_ROWS = 64
+_BATCH_ROWS = 1 << 14
+_FEW_COLUMNS = 6  # to a task that reads the first rows
+_MOST_TASKS = 12  # of those, as each parses the footer again
 # How pandas, R, Polars and DuckDB rename a header that occurs twice.
 _REPEATED_HEADER = re.compile(r"([.:][1-9]\d?|\.\.\.\d+|_duplicated_\d+)$")
 
@@ -83,9 +85,11 @@ def other_spellings(release: Release) -> dict[str, str]:
 
 def check_leaks(runner: Runner, plan: Plan, release: Release, original: Source | None) -> Leaks:
     """Without the original, only the names can be judged."""
-    secrets, spelled = _secrets(release), other_spellings(release)
+    secrets = _secrets(release)
+    spelled = other_spellings(release)
     index = release.source.reader.pandas_index | (original.reader.pandas_index if original else {})
-    leaks, columns = Leaks([], []), []
+    leaks = Leaks([], [])
+    columns = []
     for name in _unprotected(release):
         if index.get(name) in secrets:
             leaks.violations.append(f"The pandas index {name!r} repeats {index[name]!r}.")
@@ -102,14 +106,16 @@ def check_leaks(runner: Runner, plan: Plan, release: Release, original: Source |
         name, secret = pair
         distinct = max((match.distinct for match in own), default=0)
         equal_rows = sum(match.equal_rows for match in own)
+        never_differs = pair not in different
+        is_no_coincidence = distinct > 1 and equal_rows >= _NO_COINCIDENCE
         if spelled.get(name) == secret:
-            if pair not in different and any(match.filled_rows for match in own):
+            if never_differs and any(match.filled_rows for match in own):
                 leaks.violations.append(f"Column {name!r} is {secret!r} under another spelling.")
             else:
                 leaks.notes.append(f"Column {name!r} is named like {secret!r}, but is released.")
         elif pair.is_index and distinct >= _NO_COINCIDENCE:
             leaks.violations.append(f"The pandas index {name!r} repeats {secret!r}.")
-        elif pair not in different and distinct > 1 and equal_rows >= _NO_COINCIDENCE:
+        elif never_differs and is_no_coincidence:
             leaks.notes.append(
                 f"Column {name!r} holds the original values of {secret!r}, and gives them away. "
                 "Unless that is meant, drop it too and run again."
@@ -154,16 +160,10 @@ def _compare_all(
     settled = {pair for first in firsts for pair in first.different if not pair.is_index}
     pairs = [pair for pair in pairs if pair not in settled]
     published = set().union(*(_path_names(file.name) for file in release.source.files))
-    arguments = [
-        (
-            part,
-            pairs,
-            dropped,
-            {n for f in part.row_groups for n in _path_names(f.name) & published},
-        )
-        for part in partitions
-        if pairs or dropped
-    ]
+    arguments = []
+    for part in partitions if pairs or dropped else ():
+        in_paths = {name for file in part.row_groups for name in _path_names(file.name)}
+        arguments.append((part, pairs, dropped, in_paths & published))
     found = runner.map("read", "copies", _compare, arguments)
     return [*(first._replace(matches=[]) for first in firsts), *found]
 
@@ -202,7 +202,8 @@ def _compare(
             matches = _matches(part, file, own, first_rows_only=published is None)
         except InputError:
             unreadable.update(pair.secret for pair in own if pair.secret in dropped)
-            own, matches = [], {}
+            own = []
+            matches = {}
         found.unreadable.extend(unreadable)
         found.matches.extend(matches.values())
         different = {pair for pair in own if pair not in matches}
@@ -242,7 +243,8 @@ def _matches(
                 continue
             if both.any() and len(seen[pair]) < _NO_COINCIDENCE:
                 seen[pair].update(one.hashes(both)[:_NO_COINCIDENCE])
-            equal, filled = int(both.sum()), int(one.filled.sum())
+            equal = int(both.sum())
+            filled = int(one.filled.sum())
             matches[pair] = _Match(
                 pair, match.equal_rows + equal, len(seen[pair]), match.filled_rows + filled
             )
@@ -256,7 +258,8 @@ def _batches(part: InputPartition, file: RowGroups, names: list[str]) -> Iterato
     rows = _FIRST_ROWS
     for batch in part.read(file, names) if names else ():
         while batch.num_rows:
-            head, batch = batch.slice(0, rows), batch.slice(min(rows, batch.num_rows))
+            head = batch.slice(0, rows)
+            batch = batch.slice(min(rows, batch.num_rows))
             yield head
             size = sum(plain(column).nbytes for column in head.columns) // head.num_rows + 1
             rows = min(part.io_bytes // (4 * size) + 1, _BATCH_ROWS)

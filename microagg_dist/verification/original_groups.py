@@ -234,7 +234,8 @@ class OriginalGroups(Groups):
     def _has_undecidable_rules(self) -> bool:
         """Whether a stratum can break a rule on the joint means, or on values that are unknown."""
         has_rules = any(column.rule.group_rules for column in self._protected)
-        return has_rules and (self._is_joint or self._protected[0].lacks_secret)
+        values_are_unknown = self._is_joint or self._protected[0].lacks_secret
+        return has_rules and values_are_unknown
 
     @property
     def _knows_strata(self) -> bool:
@@ -283,8 +284,8 @@ class OriginalGroups(Groups):
                 strata.absorb(cells.upper)
             if len(column.borders):
                 strata.absorb(cells.sides())
-            # In any other case, the released values tell the pattern.
-            if self._is_joint and (self._suppresses or column.leaves_alone):
+            release_hides_pattern = self._suppresses or column.leaves_alone
+            if self._is_joint and release_hides_pattern:
                 strata.absorb(cells.pattern())
 
     def _unit(
@@ -338,7 +339,8 @@ class OriginalGroups(Groups):
                 f"Each row of weight zero has the values of {names} of some group of its "
                 "stratum. That this is the nearest group was not checked."
             )
-        if self._suppresses and (self._has_undecidable_rules or not self._knows_strata):
+        can_judge_strata = self._knows_strata and not self._has_undecidable_rules
+        if self._suppresses and not can_judge_strata:
             yield f"That no stratum of {names} is suppressed without need was not checked."
         if self.rule.method == "single" and not self._knows_strata:
             yield f"That --method single gave {names} one group on each side was not checked."

@@ -45,7 +45,8 @@ def check_pass_through(
     work: Scratch, partition: AlignedRows, columns: Sequence[str]
 ) -> list[Violation]:
     """Without an original, reading them is the check."""
-    violations, identical = Violations(), identical_columns(partition, columns)
+    violations = Violations()
+    identical = identical_columns(partition, columns)
     columns = [name for name in columns if name not in identical]
     for released, original in partition.pairs(columns, columns, violations) if columns else ():
         for name in columns if partition.original else ():
@@ -76,7 +77,8 @@ def _differing_values(one: pa.Array, other: pa.Array) -> Flags:
     kind = one.type
     if pa.types.is_floating(kind):
         a, b = (stored_values(array, f"f{kind.byte_width}") for array in (one, other))
-        differing, missing = np.asarray(a != b), np.flatnonzero(np.isnan(a) & np.isnan(b))
+        differing = np.asarray(a != b)
+        missing = np.flatnonzero(np.isnan(a) & np.isnan(b))
         differing[missing] = missing_tags(a[missing]) != missing_tags(b[missing])
         return differing
     if pa.types.is_struct(kind):

@@ -55,11 +55,18 @@ class OriginalOrder(SortedCheck):
     """In the order of the original values. Sets each record's `tail`."""
 
     def __init__(self, rule: Rule, ends: Ends | None, has_zero_weights: bool) -> None:
-        self._rule, self._ends, self._has_zeros = rule, ends, has_zero_weights
+        self._rule = rule
+        self._ends = ends
+        self._has_zeros = has_zero_weights
         self._has_two = bool(ends) and None not in (rule.above, rule.below)
 
     def tallies(self) -> Sequence[Tally]:
-        return [self._count, *[self._overlap] * self._has_two, *[self._save_ends] * self._has_zeros]
+        tallies: list[Tally] = [self._count]
+        if self._has_two:
+            tallies.append(self._overlap)
+        if self._has_zeros:
+            tallies.append(self._save_ends)
+        return tallies
 
     def check(self, records: SortedRecords, violations: Violations) -> Flags:
         fields = records.fields
@@ -85,21 +92,27 @@ class OriginalOrder(SortedCheck):
         return {"overlap": lower & upper & (records.fields["sum_rows"] > 0)}
 
     def _in_tails(self, records: SortedRecords) -> tuple[Flags, Flags]:
-        values, k = records.fields[VALUE], self._rule.k
+        values = records.fields[VALUE]
+        k = self._rule.k
         if self._ends is None:
             return np.ones(len(values), bool), np.zeros(len(values), bool)
-        less, equal, greater = records.around("rows", records.fields["sum_rows"])
-        (low, high), rows = self._ends, less + equal + greater
-        return (
-            less < _tail_size(rows, low, k) if isinstance(low, Fraction) else values < low,
-            greater < _tail_size(rows, high, k) if isinstance(high, Fraction) else values > high,
-        )
+        rows = records.around("rows", records.fields["sum_rows"])
+        low, high = self._ends
+        if isinstance(low, Fraction):
+            lower = rows.less < _tail_size(rows.total, low, k)
+        else:
+            lower = values < low
+        if isinstance(high, Fraction):
+            upper = rows.greater < _tail_size(rows.total, high, k)
+        else:
+            upper = values > high
+        return lower, upper
 
     def _tails(self, records: SortedRecords) -> NDArray[np.uint8]:
         """Two tails that overlap are one. It is arbitrary for a record of weight zero."""
         lower, upper = self._in_tails(records)
         if self._has_two:
-            lower |= sum(records.around("overlap", self._overlap(records)["overlap"])) > 0
+            lower |= records.around("overlap", self._overlap(records)["overlap"]).total > 0
         return np.where(lower, LOWER, upper * UPPER).astype(np.uint8)
 
     def _save_ends(self, records: SortedRecords) -> Counts:
@@ -112,7 +125,8 @@ class OriginalOrder(SortedCheck):
         """Such a row is left alone if it lies beside a value that is, and ties with no other."""
         fields = records.fields
         zero = np.flatnonzero(fields["sum_rows"] == 0)
-        values, released = fields[VALUE][zero], fields["released0"][zero]
+        values = fields[VALUE][zero]
+        released = fields["released0"][zero]
         known = _with_neighbours(records, _weighted_values(records, fields["tail"]))
         following = np.searchsorted(known["tie"], records.tie[zero])
         is_tied = known["tie"][following] == records.tie[zero]
@@ -132,9 +146,12 @@ class OriginalOrder(SortedCheck):
 def _weighted_values(records: SortedRecords, tails: NDArray[np.uint8]) -> NDArray[Any]:
     rows = np.flatnonzero(records.fields["sum_rows"])
     starts = np.flatnonzero(np.diff(records.tie[rows], prepend=-1))
-    found, firsts = np.empty(len(starts), _NEIGHBOUR), rows[starts]
-    found["stratum"], found["tie"] = records.stratum[firsts], records.tie[firsts]
-    found["value"], found["tail"] = records.fields[VALUE][firsts], tails[firsts]
+    found = np.empty(len(starts), _NEIGHBOUR)
+    firsts = rows[starts]
+    found["stratum"] = records.stratum[firsts]
+    found["tie"] = records.tie[firsts]
+    found["value"] = records.fields[VALUE][firsts]
+    found["tail"] = tails[firsts]
     released = records.fields["released0"][rows]
     found["low"] = np.minimum.reduceat(released, starts)
     found["high"] = np.maximum.reduceat(released, starts)
@@ -155,7 +172,8 @@ def _with_neighbours(records: SortedRecords, found: NDArray[Any]) -> NDArray[Any
 
     before = nearest(part.before["rows"], reversed(range(part.index)), -1, 0)
     after = nearest(part.after["rows"], itertools.count(part.index + 1), 0, records.stratum[-1])
-    before["tie"], after["tie"] = -1, len(records.tie)
+    before["tie"] = -1
+    after["tie"] = len(records.tie)
     return np.concatenate([before, found, after])
 
 
@@ -168,27 +186,34 @@ class ReleasedOrder(SortedCheck):
     """
 
     def __init__(self, rule: Rule, ends: Ends, is_exact: bool, what: str) -> None:
-        self._rule, self._ends, self._is_exact, self._what = rule, ends, is_exact, what
+        self._rule = rule
+        self._ends = ends
+        self._is_exact = is_exact
+        self._what = what
 
     def tallies(self) -> Sequence[Tally]:
         return [self._count]
 
     def _count(self, records: SortedRecords) -> Counts:
-        kinds, rows = records.fields["kind"], records.fields["sum_rows"]
+        kinds = records.fields["kind"]
+        rows = records.fields["sum_rows"]
         return {str(k): rows * (kinds == k) for k in (CERTAIN, MAYBE_KEPT, MAYBE_SUPPRESSED)}
 
     def check(self, records: SortedRecords, violations: Violations) -> Flags:
         rule = self._rule
         certain, kept, null = (records.around(*tally) for tally in self._count(records).items())
-        rows, sharing = certain[0] + certain[1] + certain[2], certain[1] + kept[1]
+        rows = certain.total
+        sharing = certain.equal + kept.equal
         judged = np.flatnonzero(records.fields["kind"] == CERTAIN)
         judged = judged[np.diff(records.tie[judged], prepend=-1) > 0]
         in_tail, is_second = np.zeros((2, len(rows)), bool)
-        for end, side in zip(self._ends, (0, 2), strict=True):
+        outward = [(certain.less, kept.less), (certain.greater, kept.greater)]
+        for end, (certain_beyond, kept_beyond) in zip(self._ends, outward, strict=True):
             if isinstance(end, Fraction):
-                beyond = certain[side] + kept[side] + kept[1] + sum(null)
+                beyond = certain_beyond + kept_beyond + kept.equal + null.total
                 own = beyond < (_tail_size(rows, end, rule.k) if self._is_exact else 1)
-                in_tail, is_second = in_tail | own, is_second | (own & (certain[side] > 0))
+                in_tail |= own
+                is_second |= own & (certain_beyond > 0)
         violations.flag(RARE_IN_TAIL, [rule.name], (in_tail & (sharing < rule.k))[judged])
         if rule.method == "single":
             violations.flag(SEVERAL_IN_TAIL, [rule.name], is_second[judged])

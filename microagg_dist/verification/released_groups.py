@@ -90,9 +90,12 @@ class _Column:
 class ReleasedGroups(Groups):
     def __init__(self, rules: Sequence[Rule], release: Release) -> None:
         super().__init__(rules)
-        rule, schema, record = self.rule, release.source.reader.schema, release.record
+        rule = self.rule
+        schema = release.source.reader.schema
+        record = release.record
         self._protected = [_Column(own, schema.field(own.name).type) for own in rules]
-        self._dropped, first = set(record.dropped), self._protected[0]
+        self._dropped = set(record.dropped)
+        first = self._protected[0]
         self._by = [name for name in rule.by if name not in self._dropped]
         self._knows_strata = len(self._by) == len(rule.by)
         self._unit = rule.unit if self._dropped.isdisjoint(rule.unit) else ()
@@ -104,8 +107,10 @@ class ReleasedGroups(Groups):
             if text == "-0" and key in record.partition_by
         }
         inputs = [*self.names, *self._by, *self._unit, *filter(None, [self._weight])]
-        self.columns, self.original_columns = list(dict.fromkeys(inputs)), []
-        self.has_units, selection = bool(self._unit), Selection(rule, first.codec)
+        self.columns = list(dict.fromkeys(inputs))
+        self.original_columns = []
+        self.has_units = bool(self._unit)
+        selection = Selection(rule, first.codec)
         self._size = LeastSize(rules, self.has_units, bool(self._weight))
         self.rules = {"groups": [self._size]}
         self._has_counts = first.tails.has_tail or not rule.has_tail
@@ -115,7 +120,8 @@ class ReleasedGroups(Groups):
         # Rounding can take the value of one tail into the other.
         is_plain = not (first.codec.rounds and None not in (rule.above, rule.below))
         self._sees_single = self._knows_strata and is_plain
-        if rule.method == "single" and self._sees_single and self._has_counts:
+        can_check_single = self._sees_single and self._has_counts
+        if rule.method == "single" and can_check_single:
             self.rules["strata"] = [OneValue(rule)]
         self.layouts = self._find_layouts(schema, schema)
 
@@ -123,7 +129,8 @@ class ReleasedGroups(Groups):
         self, released: pa.RecordBatch, original: pa.RecordBatch, violations: Violations
     ) -> Records:
         arrays = [released[name] for name in self.names]
-        columns, counted = [], np.zeros(released.num_rows, bool)
+        columns = []
+        counted = np.zeros(released.num_rows, bool)
         for column, array in zip(self._protected, arrays, strict=True):
             values = column.codec.floats(array)
             kept = column.may_be_kept(array, values)
@@ -164,7 +171,8 @@ class ReleasedGroups(Groups):
 
     def _place(self, fields: Counts, kept: Flags, counted: Flags) -> Flags:
         """Adds what `ReleasedOrder` reads. Returns the records that it must see."""
-        values, rule = fields["released0"], self.rule
+        values = fields["released0"]
+        rule = self.rule
         missing = np.isnan(values)
         fields[VALUE] = np.where(missing, np.inf, self._protected[0].in_order(values))
         kinds = np.where(missing, MAYBE_SUPPRESSED, np.where(kept, MAYBE_KEPT, CERTAIN))
@@ -207,7 +215,8 @@ class ReleasedGroups(Groups):
             yield f"the released values of {listed(rounded)} are rounded"
 
     def unchecked(self) -> Iterator[str]:
-        rule, names = self.rule, listed(self.names)
+        rule = self.rule
+        names = listed(self.names)
         for column in self._protected:
             if column.rule.keep or column.tails.has_tail:
                 yield (

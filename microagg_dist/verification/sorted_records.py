@@ -30,7 +30,9 @@ from microagg_dist.verification.count_by_key import (
 from microagg_dist.verification.violations import Violations
 
 Ints = NDArray[np.int64]
-STRATUM, VALUE = ("stratum0", "stratum1"), "value0"  # the fields that records are sorted by
+# The fields that records are sorted by.
+STRATUM = ("stratum0", "stratum1")
+VALUE = "value0"
 _KEY = np.dtype("S24")
 _BORDERS = "sorted-borders"
 
@@ -93,26 +95,41 @@ class SortedPartition:
         return SortedRecords(work, self, {name: packed[name].copy() for name in names})
 
 
+class Around(NamedTuple):
+    """For each record, the counts of its whole stratum at lesser, equal and greater values."""
+
+    less: Ints
+    equal: Ints
+    greater: Ints
+
+    @property
+    def total(self) -> Ints:
+        return self.less + self.equal + self.greater
+
+
 class SortedRecords:
     """One partition's. `stratum` and `tie` number its strata, and its runs of equal values."""
 
     def __init__(self, work: Scratch, partition: SortedPartition, fields: Counts) -> None:
-        self.work, self.partition, self.fields = work, partition, fields
+        self.work = work
+        self.partition = partition
+        self.fields = fields
         first, second, values = (fields[name] for name in (*STRATUM, VALUE))
         new_stratum = np.append(True, (first[1:] != first[:-1]) | (second[1:] != second[:-1]))
         new_value = new_stratum | np.append(True, values[1:] != values[:-1])
-        self.stratum, self.tie = np.cumsum(new_stratum) - 1, np.cumsum(new_value) - 1
+        self.stratum = np.cumsum(new_stratum) - 1
+        self.tie = np.cumsum(new_value) - 1
         self._strata = np.append(np.flatnonzero(new_stratum), len(values))
         self._ties = np.append(np.flatnonzero(new_value), len(values))
 
-    def around(self, tally: str, counts: NDArray[Any]) -> tuple[Ints, Ints, Ints]:
-        """For each record, the counts of its whole stratum at lesser, equal and greater values."""
+    def around(self, tally: str, counts: NDArray[Any]) -> Around:
         running = np.append(0, np.cumsum(counts, dtype=np.int64))
-        strata, ties = running[self._strata], running[self._ties]
+        strata = running[self._strata]
+        ties = running[self._ties]
         strata[0] -= self.partition.before[tally]
         strata[-1] += self.partition.after[tally]
         start, stop = ties[self.tie], ties[self.tie + 1]
-        return start - strata[self.stratum], stop - start, strata[self.stratum + 1] - stop
+        return Around(start - strata[self.stratum], stop - start, strata[self.stratum + 1] - stop)
 
     def at_ends(self, counts: NDArray[Any]) -> tuple[int, int]:
         return int(counts[: self._strata[1]].sum()), int(counts[self._strata[-2] :].sum())
@@ -153,7 +170,8 @@ def sort(
     """The partitions, each with all the check's tallies. None is empty."""
     if not spills:
         return []
-    names, stride = [spill.name for spill in spills], _stride(chunk_rows, buckets)
+    names = [spill.name for spill in spills]
+    stride = _stride(chunk_rows, buckets)
     [found] = runner.map("count", "borders", _choose_borders, [(spills, stride, chunk_rows)])
     starts, stops = np.frombuffer(found, np.uint32).reshape(2, -1, len(spills))
     parts = [SortedPartition(index) for index in range(len(starts))]
@@ -189,7 +207,8 @@ def _sort_partition(
 ) -> _Shape:
     packed = bucket.gather(work, layout)
     packed = packed.take(_order(packed))
-    borders, keys = work.load(_BORDERS, _KEY)[part.index : part.index + 2], _keys(packed)
+    borders = work.load(_BORDERS, _KEY)[part.index : part.index + 2]
+    keys = _keys(packed)
     start, stop = [*np.searchsorted(keys, borders).tolist(), len(keys)][:2]
     work.put(part.file, packed[start:stop])
     ends = np.concatenate([keys[[start, stop - 1]], borders[1:]])

@@ -19,7 +19,8 @@ _DIGITS = 72  # room for any sum of the widest components
 def check_totals(
     work: Scratch, partition: AlignedRows, totals: Sequence[tuple[str, str]]
 ) -> list[Violation]:
-    violations, sums = Violations(), {name: terms_of(formula) for name, formula in totals}
+    violations = Violations()
+    sums = {name: terms_of(formula) for name, formula in totals}
     columns = dict.fromkeys([*sums, *(term.column for terms in sums.values() for term in terms)])
     for released, _ in partition.alone().pairs(list(columns), [], violations):
         for name, terms in sums.items():
@@ -29,7 +30,8 @@ def check_totals(
 
 def _wrong_rows(batch: pa.RecordBatch, name: str, terms: Sequence[Term]) -> Flags:
     """Floats are added from left to right, and anything else exactly. A null makes a null."""
-    total, parts = plain(batch[name]), [plain(batch[term.column]) for term in terms]
+    total = plain(batch[name])
+    parts = [plain(batch[term.column]) for term in terms]
     is_float = any(pa.types.is_floating(array.type) for array in (total, *parts))
     kind = pa.float64() if is_float else pa.decimal256(_DIGITS, getattr(total.type, "scale", 0))
     try:
