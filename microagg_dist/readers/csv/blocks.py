@@ -115,6 +115,7 @@ def cut_text(file: TextFile, dialect: Dialect) -> Iterator[TextBlock | RowError]
             cutter.rest += piece
             if len(cutter.rest) >= wanted:
                 yield from cutter.whole_rows(is_at_end=False)
+                file.check_row_fits(len(cutter.rest))
                 # Doubling keeps the time linear where a row is longer than a block.
                 wanted = max(size, min(2 * len(cutter.rest), MAX_ROW_BYTES + 1))
     except BadBytesError as error:

@@ -24,6 +24,10 @@ from microagg_dist.storage.store import Entry, StorageError, Store
 # Fixed, so that nothing that is detected depends on the memory budget.
 _CHUNK_BYTES = 1 << 16
 
+# A row is held as text, in Arrow's parser, as cells and in the Parquet writer, some of it twice.
+ROW_COPIES = 24
+_SHORT_ROW_BYTES = 1 << 20
+
 _MAGIC = {
     "gzip": rb"\x1f\x8b",
     "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
@@ -54,6 +58,10 @@ class NotUtf8Error(Exception):
     """A file that began as ASCII turned out not to be UTF-8."""
 
 
+class LongRowError(Exception):
+    """A row is too long for the budget, though it may be within the limit."""
+
+
 class BadBytesError(Exception):
     """The bytes after the last text that was yielded are not text. Its reader knows the line."""
 
@@ -79,6 +87,7 @@ class TextFile:
     start: int = 0
     stop: int | None = None  # None for the end of the file
     line: int = 1  # the one that begins at `start`
+    checks_rows_fit: bool = False  # see `check_row_fits`
     history: _History = field(default_factory=_History)
 
     @property
@@ -90,6 +99,11 @@ class TextFile:
         """Whether reading can start after any byte that is a line feed."""
         is_simple = re.match(r"utf-8$|ascii|cp125|iso8859|koi8|mac-|cp(437|85.)$", self.encoding)
         return self.compression is None and is_simple is not None
+
+    def check_row_fits(self, size: int) -> None:
+        """Raises LongRowError if the first pass must start again with more room for a row."""
+        if self.checks_rows_fit and size > max(self.budget // ROW_COPIES, _SHORT_ROW_BYTES):
+            raise LongRowError
 
     def text(self) -> Generator[bytes, None, None]:
         """The text in UTF-8, without byte-order marks at the start of the file.
@@ -120,6 +134,7 @@ def open_text(store: Store, entry: Entry, options: CsvOptions, budget: int) -> T
         file,
         encoding=encoding or "utf-8",
         guessed=not encoding,
+        checks_rows_fit=True,
         allows_stray_bytes=options.allow_stray_bytes,
     )
 

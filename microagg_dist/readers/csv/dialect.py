@@ -202,6 +202,7 @@ def _first_chunks(file: TextFile, options: CsvOptions) -> tuple[list[bytes], int
                 chunks.append(chunk)
                 size += len(chunk)
                 breaks += chunk.count(b"\n") or chunk.count(b"\r")
+                file.check_row_fits(size // (breaks + 1))
                 has_enough = breaks > (least if size > _SAMPLE_BYTES else wanted)
                 if has_enough or size > MAX_ROW_BYTES:
                     return chunks, breaks, False

@@ -16,7 +16,13 @@ from msgspec import Struct
 from microagg_dist.errors import InputError
 from microagg_dist.readers.csv.blocks import Dialect, FalseBorderError
 from microagg_dist.readers.csv.column_types import ColumnProfile
-from microagg_dist.readers.csv.decoding import FALLBACK, NotUtf8Error, TextFile, open_text
+from microagg_dist.readers.csv.decoding import (
+    FALLBACK,
+    LongRowError,
+    NotUtf8Error,
+    TextFile,
+    open_text,
+)
 from microagg_dist.readers.csv.dialect import detect_dialect
 from microagg_dist.readers.csv.first_pass import Counts, FirstPass, TableProfile
 from microagg_dist.readers.csv.header import name_columns
@@ -73,12 +79,13 @@ def profile_range(
         allows_stray_bytes=dialect.allows_stray_bytes,
         start=start,
         stop=stop,
+        checks_rows_fit=True,
     )
     source = TextSource(file, dialect, options, len(division.names))
     found = FirstPass(division.names, options, roles)
     try:
         found.read(source, has_margins=False, most_faults=0)
-    except (InputError, NotUtf8Error, FalseBorderError):
+    except (InputError, NotUtf8Error, FalseBorderError, LongRowError):
         return None
     subtotals = found.margins.subtotals()
     if found.faults or any(0 < subtotal.values < _LEAST_SUMMED for subtotal in subtotals):
@@ -105,7 +112,8 @@ def profile_file(
     """Detect the file's dialect and check every row, holding about `budget` bytes.
 
     `known` has what `profile_range` found between each two of the `borders`. Raises InputError,
-    with the file and the line but never a cell, for text that is no table.
+    with the file and the line but never a cell, for text that is no table, and LongRowError if
+    the budget is too small for one of its rows.
     """
     options = check_options(options, roles)
 

@@ -15,7 +15,13 @@ from msgspec import Struct
 
 from microagg_dist.errors import InputError
 from microagg_dist.readers.csv.blocks import Dialect, FalseBorderError, cut, cut_text
-from microagg_dist.readers.csv.decoding import FALLBACK, NotUtf8Error, TextFile, open_text
+from microagg_dist.readers.csv.decoding import (
+    FALLBACK,
+    LongRowError,
+    NotUtf8Error,
+    TextFile,
+    open_text,
+)
 from microagg_dist.readers.csv.dialect import detect_dialect
 from microagg_dist.readers.csv.header import name_columns
 from microagg_dist.readers.csv.options import Roles, check_options
@@ -63,7 +69,7 @@ def divide(
 ) -> Division | None:
     """None if one task must read the file, or has to say what is wrong with it."""
     options = check_options(options, roles)
-    with suppress(InputError):
+    with suppress(InputError, LongRowError):
         file = open_text(store, entry, options, budget)
         with suppress(NotUtf8Error):
             return _divide(file, options, roles)

@@ -1,10 +1,13 @@
 """CSV behind the reader interface: profile each file, then settle one reading for all."""
 
+from collections.abc import Sequence
 from functools import partial
 from itertools import islice, pairwise
 from typing import Any
 
 from microagg_dist.readers import csv
+from microagg_dist.readers.csv.blocks import MAX_ROW_BYTES
+from microagg_dist.readers.csv.decoding import ROW_COPIES, LongRowError
 from microagg_dist.readers.csv.profile import profile_range
 from microagg_dist.readers.csv.ranges import divide, is_large, joined_ends
 from microagg_dist.readers.interface import Description, Part, Request
@@ -16,8 +19,8 @@ def describe(request: Request) -> Description:
     entries = request.listing.entries
     roles = csv.Roles.of(settings, len(entries))
     csv.check_options(settings.csv, roles)
-    profiles = _profiles(request, roles)
     labels = [store.label(entry.name) for entry in entries]
+    profiles = _with_long_rows(request, roles, labels, _profiles(request, roles))
     conversion = csv.settle(labels, profiles, settings.csv, roles)
     parts = []
     for index, (entry, profile) in enumerate(zip(entries, profiles, strict=True)):
@@ -28,7 +31,7 @@ def describe(request: Request) -> Description:
     return Description(parts, conversion.warnings, conversion.detected)
 
 
-def _profiles(request: Request, roles: csv.Roles) -> list[csv.FileProfile]:
+def _profiles(request: Request, roles: csv.Roles) -> list[csv.FileProfile | None]:
     """Three rounds of tasks: divide the large files, profile their ranges, and finish each file."""
     store = request.listing.store
     entries = request.listing.entries
@@ -48,4 +51,31 @@ def _profiles(request: Request, roles: csv.Roles) -> list[csv.FileProfile]:
     for index, division in divisions.items():
         own = list(islice(known, len(division.borders) - 1))
         calls[index] += (division.borders, own)
-    return run_tasks(csv.profile_file, calls)
+    return run_tasks(profile_if_rows_fit, calls)
+
+
+def profile_if_rows_fit(*arguments: Any) -> csv.FileProfile | None:
+    try:
+        return csv.profile_file(*arguments)
+    except LongRowError:
+        return None
+
+
+def _with_long_rows(
+    request: Request,
+    roles: csv.Roles,
+    labels: Sequence[str],
+    profiles: Sequence[csv.FileProfile | None],
+) -> list[csv.FileProfile]:
+    """All profiles. Files with long rows are read again, by as many tasks as have room for them."""
+    waiting = [index for index, profile in enumerate(profiles) if profile is None]
+    held = ROW_COPIES * MAX_ROW_BYTES
+    if waiting:
+        reason = f"{labels[waiting[0]]} has a row of over 1 MiB, or a quote that is not closed."
+        request.reserve(held, reason)
+    listing = request.listing
+    calls = [
+        (listing.store, listing.entries[at], request.settings.csv, roles, held) for at in waiting
+    ]
+    again = iter(request.run_tasks(csv.profile_file, calls) if calls else ())
+    return [profile or next(again) for profile in profiles]

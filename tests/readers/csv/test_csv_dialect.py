@@ -185,9 +185,9 @@ def test_a_record_may_be_called_total(read):
 def test_past_a_limit_the_file_is_refused(read):
     long = "a" * (MAX_ROW_BYTES + 1)
     assert "columns, the limit" in read.refusal("x" + ",c" * MAX_COLUMNS + "\n")
-    assert "line 1: the row is longer" in read.refusal(long * 2)
-    assert "line 3: the row is longer" in read.refusal(f"x,y\n1,a\n2,{long}\n")
-    assert "line 2: the row is longer" in read.refusal('x,y\n1,"a\n' + f"2,{long[:999]}\n" * 20_000)
+    unclosed = 'x,y\n1,"a\n' + f"2,{long[:999]}\n" * 20_000
+    for line, text in ((1, long * 2), (3, f"x,y\n1,a\n2,{long}\n"), (2, unclosed)):
+        assert f"line {line}: the row is longer" in read.refusal(text, budget=1 << 28)
 
 
 def test_what_was_detected_holds_no_cell_and_no_title(read):

@@ -1,3 +1,5 @@
+import re
+
 import pyarrow.parquet as pq
 import pytest
 
@@ -35,3 +37,14 @@ def test_a_fault_in_a_later_part_names_the_csv_file(tmp_path, small_parts):
     write(tmp_path / "in/wages.csv", [*range(150), "inf", 1, 2])
     with pytest.raises(InputError, match=r"in/wages\.csv holds an infinity"):
         run(tmp_path / "in", tmp_path / "out", columns=["income"])
+
+
+def test_long_rows_are_read_only_with_the_memory_for_them(tmp_path):
+    source = tmp_path / "in.csv"
+    notes = ["short"] * 500 + ["x" * 3_000_000, "short"]
+    source.write_text("income,note\n" + "".join(f"7,{note}\n" for note in notes))
+    with pytest.raises(InputError, match="a row of over 1 MiB") as refusal:
+        run(source, tmp_path / "out", columns=["income"], memory="450MB")
+    memory = re.search(r"--memory (\w+)", str(refusal.value))[1]
+    run(source, tmp_path / "out", columns=["income"], memory=memory)
+    assert pq.read_table(tmp_path / "out")["note"].to_pylist() == notes
