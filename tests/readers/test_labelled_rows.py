@@ -108,6 +108,14 @@ def test_an_spss_file_with_a_password_is_refused_as_such(tmp_path):
         released(tmp_path / "a.sav")
 
 
+def test_the_weighting_of_an_spss_file_is_not_lost_in_silence(tmp_path):
+    pyreadstat.write_sav(pd.DataFrame({"pay": PAY, "w": 2.0}), path := tmp_path / "a.sav")
+    whole = path.read_bytes()
+    assert "WEIGHT BY" not in released(path)[1]
+    path.write_bytes(whole[:76] + struct.pack("=i", 2) + whole[80:])
+    assert "WEIGHT BY" in released(path)[1]
+
+
 NUMBERS = st.none() | st.integers(-101, 153) | st.floats(-1e300, 1e300)
 TEXTS = st.builds(
     str.__mul__, st.text("aé ", max_size=4), st.sampled_from([1, 2, 63, 64, 85, 126, 200])

@@ -31,7 +31,11 @@ from microagg_dist.readers.labelled.variables import (
 
 _HEADER_BYTES = 176
 _READ_BYTES = 1 << 17
-_BYTECODE, _ZLIB = 1, 2
+_ZLIB = 2  # as a kind of compression; 1 is the codes alone
+_WEIGHTED = (
+    "was saved with WEIGHT BY, which the release and its exports do not switch on. Means are "
+    "weighted only with --weight."
+)
 # The code pages that Python does not know as cp1252 and so on. Files that claim ASCII seldom are.
 _ENCODINGS = {
     **dict.fromkeys((2, 3, 20127), "cp1252"),
@@ -49,6 +53,7 @@ class _Layout:
     compression: int
     rows: int | None
     bias: float
+    is_weighted: bool
     data: int = 0  # where the rows start
     segments: list[int] = field(default_factory=list)  # the width of each
     system_missing: float = slots.SYSTEM_MISSING
@@ -85,7 +90,8 @@ def open_spss(file: BinaryIO, size: int) -> Opened:
         for rows in _rows(data, starts[-1], batch_rows, layout.rows):
             yield [_column(rows[:, start:], variable, layout) for variable, start in columns]
 
-    return Opened(header._replace(rows=layout.rows), layout.encoding, read)
+    warnings = [_WEIGHTED] if layout.is_weighted else []
+    return Opened(header._replace(rows=layout.rows), layout.encoding, read, warnings)
 
 
 def _read_layout(file: BinaryIO) -> _Layout:
@@ -97,8 +103,8 @@ def _read_layout(file: BinaryIO) -> _Layout:
     if not head.startswith((b"$FL2", b"$FL3")):
         raise UnreadableError(DAMAGED)
     order = "<" if head[64] else ">"
-    compression, _, rows, bias = struct.unpack_from(f"{order}iiid", head, 72)
-    layout = _Layout(order, compression, rows if rows > 0 else None, bias)
+    compression, weight, rows, bias = struct.unpack_from(f"{order}iiid", head, 72)
+    layout = _Layout(order, compression, rows if rows > 0 else None, bias, bool(weight))
     while (kind := layout.integers(file, 1)[0]) != 999:
         _pass_record(file, kind, layout)
     layout.data = file.tell() + 4
