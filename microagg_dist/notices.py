@@ -42,7 +42,8 @@ class Kind(enum.Enum):
 
     # The input is read otherwise than one might expect.
     SKIPPED_FILES = "Files or folders of the input are not read"
-    TABLE_LOG = "A folder may belong to a table with a log"
+    TABLE_LOG = "The input may include rows that a table's log has deleted"
+    UNFINISHED_INPUT = "The job that writes the input has not committed all its files"
     UNVERSIONED_INPUT = "The store cannot tell whether a file has changed"
     ABSENT_COLUMN = "Some files lack a column"
     FILE_CONTENTS = "Part of a file is left out or read in a particular way"

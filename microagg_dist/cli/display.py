@@ -144,9 +144,14 @@ def _verification(outcome: Verification) -> Iterator[str]:
 
 
 def _detected(detected: dict[str, Any] | None) -> Iterator[str]:
-    if detected:
-        yield "Read as CSV:"
-        yield from _outline(detected, "  ")
+    match detected:
+        case {"delta_version": version}:
+            yield f"Read version {version} of the Delta table."
+        case {"iceberg_snapshot": snapshot}:
+            yield f"Read snapshot {snapshot} of the Iceberg table."
+        case dict() if detected:
+            yield "Read as Excel:" if "sheet" in detected else "Read as CSV:"
+            yield from _outline(detected, "  ")
 
 
 def _outline(facts: dict[str, Any], indent: str) -> Iterator[str]:

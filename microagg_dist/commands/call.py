@@ -6,6 +6,7 @@ file imports no heavy library, so that `import microagg_dist` and `--help` are q
 
 import logging
 import os
+import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
@@ -39,8 +40,13 @@ class _Schema(Protocol):
     def schema(self) -> Any: ...
 
 
-# A DataFrame has columns, and an Arrow dataset a schema. Naming their classes would import them.
-Input = Path | _Columns | _Schema
+class _Stream(Protocol):
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+# A DataFrame has columns, and an Arrow dataset and an Iceberg table have a schema. Naming their
+# classes would import them.
+Input = Path | _Columns | _Schema | _Stream
 
 
 class Call(NamedTuple):
@@ -66,7 +72,7 @@ class Call(NamedTuple):
         quiet = given.pop("quiet", False)
         if not isinstance(as_json, bool) or not isinstance(quiet, bool):
             raise InputError("The settings json and quiet are true or false.")
-        return cls(given, as_json, quiet, notices)
+        return cls(_with_iceberg_location(given), as_json, quiet, notices)
 
     def timed(
         self, perform: Callable[["Call", Progress | None], _Result], progress: Progress | None
@@ -102,6 +108,20 @@ class Call(NamedTuple):
             _log.warning(warning)
         if self.as_json:
             print(msgspec.json.encode(result).decode())
+
+
+def _with_iceberg_location(given: dict[str, Any]) -> dict[str, Any]:
+    """A pyiceberg Table is read from its metadata file, by default with its own credentials."""
+    library = sys.modules.get("pyiceberg.table")
+    table = given.get("input")
+    if library is None or not isinstance(table, library.Table):
+        return given
+    from microagg_dist.readers.lakehouse.iceberg_io import storage_options_of
+
+    given = given | {"input": table.metadata_location}
+    if given.get("storage_options") or given.get("input_storage_options"):
+        return given
+    return given | {"input_storage_options": storage_options_of(table)}
 
 
 def opened_input(given: Any) -> "OpenedInput | None":

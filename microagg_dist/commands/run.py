@@ -23,6 +23,7 @@ from microagg_dist.exports.interface import file_type
 from microagg_dist.measures.summaries import JobResult, column_summaries, joint_loss
 from microagg_dist.notices import Kind, Notice, warning_fields
 from microagg_dist.readers.hive import NULL_PARTITION
+from microagg_dist.readers.lakehouse.folders import refuse_output_in_table
 from microagg_dist.readers.listing import Listing
 from microagg_dist.release import publish
 from microagg_dist.release.output import check_output, release_entries
@@ -49,7 +50,9 @@ _NULL_PARTITION = Notice(
 def run(input: Input | None = None, output: Path | None = None, **settings: Any) -> Summary:
     """Write a microaggregated release of `input` to the folder `output`, and return its summary.
 
-    `input` is a path or a URL, a pandas, Polars or Dask DataFrame, or an Arrow table or dataset.
+    `input` is a path or a URL, a pandas, Polars or Dask DataFrame, an Arrow table, dataset or
+    stream (anything with `__arrow_c_stream__`), or a pyiceberg Table.
+
     The settings are the flags of `microagg run` under their long names, with underscores. One that
     is None counts as not given. `columns` lists names, or maps each name to its own settings:
 
@@ -85,7 +88,7 @@ def _release(
     output, parent = places.output, places.work
     if output is None:
         raise InputError("No OUTPUT is given. Name the folder for the release.")
-    listing = places.list_input(settings.format, settings.hidden_keys)
+    listing = places.list_input(settings)
     if listing.overlaps(output):
         raise InputError(
             f"OUTPUT {output.label()} is the input, contains it or lies inside it. "
@@ -93,12 +96,13 @@ def _release(
         )
     places.check_apart(listing)
     scratch = ReleaseScratch(parent, output, settings.resources)
-    current = check_output(output, settings, listing.entries)
+    current = check_output(output, settings, listing)
     if current and (settings.dry_run or not settings.needs_review):
         if not settings.dry_run and (publish.has_leftovers(output) or scratch.exists()):
             with publish.claim(output):
                 scratch.remove()
         return up_to_date(settings, current, notices)
+    refuse_output_in_table(output)
     publish.side_folder(output)  # a dry run refuses a mount point too
     with start_job(places, progress) as job:
         runner = job.runner
@@ -135,7 +139,7 @@ class _Run:
         so a job that is tried again finds the same figures and warnings.
         """
         settings = self.settings
-        current = check_output(self.output, settings, self.listing.entries)  # now under the lock
+        current = check_output(self.output, settings, self.listing)  # now under the lock
         if current and not settings.needs_review:
             return up_to_date(settings, current, notices)
         staging = publish.staging_for(self.lock, self.job.runner.store)
@@ -184,7 +188,7 @@ class _Run:
 
     def _publish(self, target: Target, files: dict[str, int]) -> None:
         output = self.output
-        check_output(output, self.settings, self.listing.entries)  # someone may have added a file
+        check_output(output, self.settings, self.listing)  # someone may have added a file
         publish.publish(output, target.staging, files, target.record, self.lock, self.job.runner)
 
 
@@ -233,9 +237,7 @@ def steady_input(places: Places, settings: Settings, listing: Listing) -> Iterat
 
 def _check_unchanged(places: Places, settings: Settings, listing: Listing) -> None:
     try:
-        unchanged = _versions(
-            places.list_input(settings.format, settings.hidden_keys)
-        ) == _versions(listing)
+        unchanged = _versions(places.list_input(settings)) == _versions(listing)
     except InputError:
         unchanged = False
     if not unchanged:

@@ -91,7 +91,10 @@ def run(
     config: Path | None = None,
     var: Mapping[str, object] | None = None,
     sheet: str | None = None,
-    format: Literal["parquet", "csv", "stata", "spss", "sas", "excel", "delta"] | None = None,
+    format: Literal["parquet", "csv", "stata", "spss", "sas", "excel", "delta", "iceberg"]
+    | None = None,
+    table_version: int | None = None,
+    where: Mapping[str, Value] | None = None,
     separator: str | None = None,
     quote: str | None = None,
     encoding: str | None = None,
@@ -137,7 +140,9 @@ def run(
 ) -> Summary:
     """Write a microaggregated release of `input` to the folder `output`, and return its summary.
 
-    `input` is a path or a URL, a pandas, Polars or Dask DataFrame, or an Arrow table or dataset.
+    `input` is a path or a URL, a pandas, Polars or Dask DataFrame, an Arrow table, dataset or
+    stream (anything with `__arrow_c_stream__`), or a pyiceberg Table.
+
     The settings are the flags of `microagg run` under their long names, with underscores. One that
     is None counts as not given. `columns` lists names, or maps each name to its own settings:
 
@@ -204,11 +209,14 @@ def run(
 
     Job file:
         config: Read settings from this TOML file. Others win over it.
-        var: Fill {KEY} in the job file's paths.
+        var: Fill {KEY} in the job file's paths and filter.
 
     Reading the input (detected unless given):
         sheet: Excel: the sheet's name.
         format: The input's format.
+        table_version: Read this version of a Delta table, or this snapshot of an Iceberg table.
+            Default: the current one; for verify, the release's.
+        where: Read only the rows with this value.
         separator: CSV: the field separator, or tab.
         quote: CSV: the quote character, or none.
         encoding: The encoding of text, such as utf-8 or windows-1252.
@@ -294,7 +302,10 @@ def sweep(
     secret_file: Path | None = None,
     series: str | None = None,
     sheet: str | None = None,
-    format: Literal["parquet", "csv", "stata", "spss", "sas", "excel", "delta"] | None = None,
+    format: Literal["parquet", "csv", "stata", "spss", "sas", "excel", "delta", "iceberg"]
+    | None = None,
+    table_version: int | None = None,
+    where: Mapping[str, Value] | None = None,
     separator: str | None = None,
     quote: str | None = None,
     encoding: str | None = None,
@@ -389,6 +400,9 @@ def sweep(
     Reading the input (detected unless given):
         sheet: Excel: the sheet's name.
         format: The input's format.
+        table_version: Read this version of a Delta table, or this snapshot of an Iceberg table.
+            Default: the current one; for verify, the release's.
+        where: Read only the rows with this value.
         separator: CSV: the field separator, or tab.
         quote: CSV: the quote character, or none.
         encoding: The encoding of text, such as utf-8 or windows-1252.
@@ -452,6 +466,7 @@ def verify(
     audit: Path | None = None,
     config: Path | None = None,
     var: Mapping[str, object] | None = None,
+    table_version: int | None = None,
     memory: str | float | None = None,
     workers: int | None = None,
     chunk_rows: int | None = None,
@@ -484,7 +499,11 @@ def verify(
 
     Job file:
         config: Read settings from this TOML file. Others win over it.
-        var: Fill {KEY} in the job file's paths.
+        var: Fill {KEY} in the job file's paths and filter.
+
+    Reading the input (detected unless given):
+        table_version: Read this version of a Delta table, or this snapshot of an Iceberg table.
+            Default: the current one; for verify, the release's.
 
     Memory, cores and clusters:
         memory: The peak memory of one process, such as 1GB. Default: half the machine's.

@@ -74,7 +74,7 @@ def _compare(
     observe: Observer | None,
 ) -> SweepSummary:
     places = Places(settings.resources, input, None, settings.report)
-    listing = places.list_input(settings.format, settings.hidden_keys)
+    listing = places.list_input(settings)
     places.check_apart(listing)
     with start_temporary_job(places, progress) as started:
         job, _, warnings, detected, _ = prepare(started, listing, settings, compared)

@@ -48,7 +48,21 @@ def perform(call: Call, progress: Progress | None) -> Verification:
         audited = audited_files(file)
     original = opened_input(given.get("input"))
     secret = functools.partial(read_secret, spellings.plain(given.get("secret_file")))
-    found = verify_release(output, original, resources, progress, Papers(job, audited), secret)
+    table_version = given.get("table_version")
+    if table_version is not None and (original is None or not isinstance(table_version, int)):
+        raise InputError(
+            "--table-version takes the number of a version of the table that --original names.",
+            cause=Cause.BAD_SETTINGS,
+        )
+    found = verify_release(
+        output,
+        original,
+        resources,
+        progress,
+        Papers(job, audited),
+        secret,
+        table_version=table_version,
+    )
     if job and (job.limited_measures or job.strict):
         note = "The job's limits and warnings were not judged. microagg run does that again."
         return msgspec.structs.replace(found, notes=[*found.notes, note])

@@ -10,15 +10,15 @@ from typing import Any
 
 from microagg_dist.engine.plan import Machine, MemoryEstimate, Plan, make_plan
 from microagg_dist.errors import InputError
-from microagg_dist.readers import frames
 from microagg_dist.readers.frames import Frame
 from microagg_dist.readers.hive import hiding_keys
-from microagg_dist.readers.listing import Listing, list_input
+from microagg_dist.readers.lakehouse.snapshot import TableVersion
+from microagg_dist.readers.listing import Listing, check_has_version, list_input
 from microagg_dist.runtime import open_executor
 from microagg_dist.runtime.runner import Progress, Runner
 from microagg_dist.runtime.user_graph import Step, compute
 from microagg_dist.runtime.work_folder import temporary_scratch, work_parent
-from microagg_dist.settings.declarations import Resources
+from microagg_dist.settings.declarations import Resources, Settings
 from microagg_dist.storage import open_store
 from microagg_dist.storage.clouds import check_storage_options
 from microagg_dist.storage.store import Store, is_local
@@ -50,15 +50,16 @@ class Places:
         self.work = work_parent(resources)
         self.any_remote = not all(is_local(p or "") for p in (input, output, resources.work_dir))
 
-    def list_input(self, format: str | None, dropped: Sequence[str] | None) -> Listing:
+    def list_input(self, settings: Settings, version: TableVersion | None = None) -> Listing:
         """The input's files as they are now. No error quotes a dropped column's folder."""
+        version = version or TableVersion(settings.table_version)
         if self.frame:
-            return self.frame.listing()
-        if format == frames.FORMAT:  # a release of a frame can be checked against any file
-            format = None
+            listing = self.frame.listing()
+            check_has_version(listing, version)
+            return listing
         options = self.resources.storage_options | self.resources.input_storage_options
-        with hiding_keys(dropped):
-            return list_input(str(self._input), options, format)
+        with hiding_keys(settings.hidden_keys):
+            return list_input(str(self._input), options, settings.format, settings.where, version)
 
     def check_apart(self, listing: Listing | None) -> None:
         """Raise InputError if scratch, the report or the audit record would be taken for data."""

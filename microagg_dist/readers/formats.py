@@ -76,15 +76,17 @@ FORMATS = {
         "excel",
         reserves=True,
     ),
-    "delta": FileFormat("Delta table", "delta", extra="delta"),  # `lakehouse` recognises it
+    # `listing` recognises these two.
+    "delta": FileFormat("Delta table", "lakehouse.delta", extra="delta"),
+    "iceberg": FileFormat("Iceberg table", "lakehouse.iceberg", extra="iceberg"),
     "frame": FileFormat("DataFrame", "frames"),
 }
 
 _HEAD_BYTES = 512
+_STAGING_FOLDER = r"_temporary|_impala_insert_staging|__magic.*|\.(spark|hive)-staging.*"
 _SIDE_FOLDER = re.compile(
-    r"_temporary|_spark_metadata|_impala_insert_staging|_symlink_format_manifest|__MACOSX"
-    r"|__pycache__|__magic.*|\.(git|svn|hg|snapshots?|zfs|ipynb_checkpoints|Trash.*)"
-    r"|\.(spark|hive)-staging.*|lost\+found"
+    rf"{_STAGING_FOLDER}|_spark_metadata|_symlink_format_manifest|__MACOSX|__pycache__"
+    r"|\.(git|svn|hg|snapshots?|zfs|ipynb_checkpoints|Trash.*)|lost\+found"
 )
 _SIDE_FILE = re.compile(
     r"_success|_(common_)?metadata|_(committed|started)_\w+|.*\.crc|.*_\$folder\$|\._.*|~\$.*"
@@ -161,12 +163,18 @@ def is_side_folder(name: str) -> bool:
     return _SIDE_FOLDER.fullmatch(name) is not None
 
 
+def is_staging_folder(name: str) -> bool:
+    """Whether a job keeps files in this folder until it commits them."""
+    return re.fullmatch(_STAGING_FOLDER, name) is not None
+
+
 def choose_data(
     store: Store, entries: Sequence[Entry], given: str | None
 ) -> tuple[list[Entry], str, list[str]]:
     """The data files among `entries`, their format, and those left out that might be data."""
     folders = {entry.name[:end] for entry in entries for end in _slashes(entry.name)}
-    data, doubtful = [], []
+    data = []
+    doubtful = []
     for entry in entries:
         if _is_side_file(entry) or (entry.name in folders and not entry.size):
             continue
@@ -186,6 +194,11 @@ def detect_format(store: Store, entries: Sequence[Entry], given: str | None) -> 
         raise InputError(
             f"{store.label()} is no Delta table, as it has no _delta_log. Name the table's "
             "folder, or leave out --format."
+        )
+    if given == "iceberg" and entries:
+        raise InputError(
+            f"{store.label()} is no Iceberg table's metadata file. Name the current "
+            "*.metadata.json, or leave out --format."
         )
 
     def detect(entry: Entry) -> str | None:

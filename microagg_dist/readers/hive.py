@@ -45,7 +45,7 @@ def partition_fields(store: Store, names: Sequence[str]) -> list[pa.Field]:
             )
         for key, value in partition:
             values[key].add(value)
-    return [pa.field(key, _key_type(values[key])) for key in keys]
+    return [pa.field(key, key_type(values[key])) for key in keys]
 
 
 def without_key_values(text: str, dropped: Sequence[str] | None) -> str:
@@ -86,7 +86,7 @@ def _decode(text: str) -> str:
         raise InputError("A partition folder's name is not UTF-8. Rename it.") from None
 
 
-def _key_type(values: set[str | None]) -> pa.DataType:
+def key_type(values: set[str | None]) -> pa.DataType:
     """An integer only where that loses no spelling, so that `01` and `1` stay apart."""
     texts = [value for value in values if value is not None]
     if texts and all(_CANONICAL_INTEGER.fullmatch(text) for text in texts):

@@ -3,6 +3,7 @@
 A reader is a module with one function, `describe(request) -> Description`, and a line in
 `formats.FORMATS`. It divides the input into parts. A task spools each part, which means that it
 writes the part's batches as Parquet in the work folder. From there on, all formats are read alike.
+Spooling also applies `--where`, so a reader need not know of it.
 """
 
 import io
@@ -14,13 +15,14 @@ from typing import Any, BinaryIO, NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from microagg_dist.columns.arrays import dictionary_columns
 from microagg_dist.columns.batches import tables_of
-from microagg_dist.columns.metadata import PAGE_OPTIONS
+from microagg_dist.columns.metadata import writer_options
 from microagg_dist.errors import InputChangedError
 from microagg_dist.notices import Notice
+from microagg_dist.parquet.decoding import LEAST_BUDGET
 from microagg_dist.parquet.writing import repetitive_columns
 from microagg_dist.readers.listing import Listing
+from microagg_dist.readers.where import RowFilter
 from microagg_dist.settings.declarations import Settings
 from microagg_dist.storage.local import disk_errors
 from microagg_dist.storage.store import Entry, RangeReader, StorageError, Store
@@ -45,6 +47,11 @@ class Request(NamedTuple):
     work: Store | None = None  # the work folder, which a dry run does not have
     compute: Callable[[list[Any]], list[Any]] = list  # runs steps of a user's own Dask graph
 
+    def reading_budget(self, least: int) -> int:
+        """A task's room for decoding Parquet that needs at least `least`, beside its spooling."""
+        unusual = max(least - LEAST_BUDGET, 0)
+        return self.reserve(unusual, "") // 2 + unusual
+
 
 class Part(NamedTuple):
     """The rows that one task reads: a whole file, or a stretch of one."""
@@ -54,6 +61,7 @@ class Part(NamedTuple):
     rows: int
     row_bytes: int  # an estimate of one decoded row
     batches: Callable[[], Iterator[pa.RecordBatch]]  # is pickled, and called on a worker
+    is_filtered: bool = False  # the reader has applied `--where` itself
 
 
 class Description(NamedTuple):
@@ -98,14 +106,15 @@ def spool(
     budget: int,
     compression: str | None = None,
     unreleased: Collection[str] = (),
+    row_filter: RowFilter | None = None,
 ) -> None:
     """Write the part as one or more Parquet files. `writing(number)` gives each a local path.
 
     The release copies the column chunks as they are, so all but the `unreleased` columns are
     encoded as it should have them.
     """
-    groups = tables_of(part.batches(), budget // 2, _MAX_GROUP_ROWS)
-    rows, group = 0, next(groups, None)
+    groups = tables_of(_wanted_batches(part, label, row_filter), budget // 2, _MAX_GROUP_ROWS)
+    group = next(groups, None)
     released = [name for name in part.schema.names if name not in unreleased]
     repetitive = [] if group is None else _repetitive(group, unreleased)
     for number in itertools.count():
@@ -117,20 +126,34 @@ def spool(
                 file,
                 part.schema,
                 compression=compression or "snappy",
-                use_dictionary=dictionary_columns(part.schema, repetitive),
                 write_statistics=released or False,
-                **PAGE_OPTIONS,
+                **writer_options(part.schema, repetitive),
             ) as writer,
         ):
             for _ in range(max(_FILE_CHUNKS // max(len(part.schema), 1), 1)):
                 if group is None:
                     break
                 writer.write_table(group, row_group_size=_MAX_GROUP_ROWS)
-                rows += group.num_rows
                 del group  # or it would be held while the next one is gathered
                 group = next(groups, None)
         if group is None:
             break
+
+
+def count_wanted(part: Part, label: str, row_filter: RowFilter) -> int:
+    """The rows that `spool` would write."""
+    if part.is_filtered:
+        return part.rows
+    return sum(batch.num_rows for batch in _wanted_batches(part, label, row_filter))
+
+
+def _wanted_batches(
+    part: Part, label: str, row_filter: RowFilter | None
+) -> Iterator[pa.RecordBatch]:
+    rows = 0
+    for batch in part.batches():
+        rows += batch.num_rows
+        yield batch if row_filter is None or part.is_filtered else row_filter.matching(batch)
     if rows != part.rows:
         raise InputChangedError(f"{label} changed while it was being read. Run the command again.")
 

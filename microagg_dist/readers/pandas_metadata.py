@@ -4,6 +4,7 @@ A release gets a new record, built from the entries that describe types and no o
 """
 
 import json
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -12,6 +13,8 @@ import pyarrow as pa
 
 KEY = b"pandas"
 _COLUMN_KEYS = ("name", "field_name", "pandas_type", "numpy_type")
+_DTYPE_KEYS = ("name", "pandas_type", "numpy_type")
+_NULLABLE = re.compile(r"U?Int\d|u?int\d+\[pyarrow\]")
 _TYPE_DETAILS = ("timezone", "ordered", "num_categories", "precision", "scale", "encoding")
 
 
@@ -28,15 +31,46 @@ def stored_index(schemas: Iterable[pa.Schema]) -> dict[str, str | None]:
     return found
 
 
-def valid_for_all(schemas: Sequence[pa.Schema], fields: Sequence[pa.Field]) -> bool:
-    """Whether the first schema's notes describe every file, read as `fields`."""
-    types = {field.name: field.type for field in fields}
-    first = _essence(_parse(schemas[0]))
-    return bool(_parse(schemas[0])) and all(
-        dict(zip(schema.names, schema.types, strict=True)) == types
-        and _essence(_parse(schema)) == first
-        for schema in schemas
-    )
+def shared(schemas: Sequence[pa.Schema], fields: Sequence[pa.Field]) -> dict[bytes, bytes]:
+    """A record that is true of all the files, read as `fields`. Empty if none has a record.
+
+    It leaves out each column on which they differ, and pandas then goes by the Arrow type.
+    """
+    records = list(map(_parse, schemas))
+    if not any(records):
+        return {}
+    files = [
+        (schema, {_field_name(column): column for column in record.get("columns", ())})
+        for schema, record in zip(schemas, records, strict=True)
+    ]
+    columns = [entry for field in fields if (entry := _shared_entry(field, files))]
+    record = next(filter(None, records)) | {"columns": columns}
+    levels = _stored_levels(record)
+    has_one_index = all(_stored_levels(other) == levels for other in records)
+    if not has_one_index or not set(levels) <= set(map(_field_name, columns)):
+        record["index_columns"] = []
+    return {KEY: json.dumps(record).encode()}
+
+
+def _shared_entry(
+    field: pa.Field, files: Sequence[tuple[pa.Schema, dict[str, dict[str, Any]]]]
+) -> dict[str, Any] | None:
+    entries = [described[field.name] for _, described in files if field.name in described]
+    if not entries:
+        return None
+    places = [(schema, schema.get_field_index(field.name)) for schema, _ in files]
+    keeps_type = all(at >= 0 and schema.field(at).type == field.type for schema, at in places)
+    dtypes = {str([entry.get(key) for key in _DTYPE_KEYS]) for entry in entries}
+    if keeps_type and len(entries) == len(files) and len(dtypes) == 1:
+        return entries[0]
+    if not pa.types.is_integer(field.type):
+        return None
+    # pandas reads plain integers with nulls as floats, in which large identifiers collide.
+    is_absent = any(at < 0 or schema.field(at).type == pa.null() for schema, at in places)
+    if is_absent or any(_NULLABLE.match(str(entry.get("numpy_type"))) for entry in entries):
+        nullable = str(field.type).capitalize().replace("Uint", "UInt")
+        return entries[0] | _dtype(field.type) | {"numpy_type": nullable}
+    return None
 
 
 def range_name(schema: pa.Schema) -> str | None:
@@ -75,7 +109,9 @@ def for_release(
     source: pa.Schema, stored: pa.Schema, protected: Iterable[str]
 ) -> dict[bytes, bytes]:
     """Enough of the source's record for pandas to restore the index and the columns' dtypes."""
-    notes, names, protected = _parse(source), set(stored.names), set(protected)
+    notes = _parse(source)
+    names = set(stored.names)
+    protected = set(protected)
     with suppress(KeyError, TypeError, AttributeError):
         columns = []
         for column in notes["columns"]:
@@ -104,7 +140,8 @@ def _dtype(kind: pa.DataType) -> dict[str, Any]:
     """How pandas describes a type that a release gave a column."""
     details: dict[str, Any] | None = None
     if pa.types.is_decimal(kind):
-        names, details = ("decimal", "object"), {"precision": kind.precision, "scale": kind.scale}
+        names = ("decimal", "object")
+        details = {"precision": kind.precision, "scale": kind.scale}
     elif pa.types.is_timestamp(kind):
         names = ("datetimetz" if kind.tz else "datetime", f"datetime64[{kind.unit}]")
         details = {"timezone": kind.tz} if kind.tz else None
@@ -119,7 +156,8 @@ def _parse(schema: pa.Schema) -> dict[str, Any]:
     """The notes; empty if there are none, or not in the shape that pandas writes."""
     try:
         notes: dict[str, Any] = json.loads((schema.metadata or {})[KEY])
-        columns, levels = notes["columns"], notes["index_columns"]
+        columns = notes["columns"]
+        levels = notes["index_columns"]
     except (KeyError, TypeError, ValueError, RecursionError):
         return {}
     if not isinstance(columns, list) or not isinstance(levels, list):
@@ -137,11 +175,3 @@ def _unnamed(level: str) -> str | None:
 
 def _stored_levels(notes: dict[str, Any]) -> list[str]:
     return [level for level in notes.get("index_columns", ()) if isinstance(level, str)]
-
-
-def _essence(notes: dict[str, Any]) -> object:
-    dtypes = {
-        _field_name(column): [column.get(key) for key in ("name", "pandas_type", "numpy_type")]
-        for column in notes.get("columns", ())
-    }
-    return dtypes, _stored_levels(notes)

@@ -70,13 +70,10 @@ def shared_metadata(layouts: Sequence[Layout], fields: Sequence[pa.Field]) -> di
     shared = {
         key: value
         for key, value in first.items()
-        if key != geo_metadata.KEY
-        and (
-            pandas_metadata.valid_for_all(schemas, fields)
-            if key == pandas_metadata.KEY
-            else all(other.get(key) == value for other in others)
-        )
+        if key not in (geo_metadata.KEY, pandas_metadata.KEY)
+        and all(other.get(key) == value for other in others)
     }
+    shared |= pandas_metadata.shared(schemas, fields)
     return shared | geo_metadata.shared(schemas, [field.name for field in fields])
 
 

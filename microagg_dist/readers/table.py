@@ -37,6 +37,7 @@ __all__ = [
     "assemble_source",
     "comparable",
     "open_source",
+    "read_footers",
     "with_int96_unit",
     "with_others",
 ]
@@ -75,6 +76,16 @@ class Source:
     def rows(self) -> int:
         return sum(file.rows for file in self.files)
 
+    def in_int96_unit(self, unit: str) -> "Source":
+        def change(field: pa.Field) -> pa.Field:
+            if pa.types.is_timestamp(field.type):
+                return field.with_type(pa.timestamp(unit, field.type.tz))
+            return field.with_type(with_children(field.type, change))
+
+        reader = self.reader
+        fields = [change(field) if field.name in reader.int96 else field for field in reader.schema]
+        return _with_fields(replace(self, reader=replace(reader, int96_unit=unit)), fields)
+
 
 def open_source(
     listing: Listing,
@@ -90,17 +101,16 @@ def open_source(
 
     `run_tasks(function, argument_tuples)` makes the pass over INT96 columns, if there are any.
     """
-    _check_folder_keys(
-        listing, protected, dropped, guard
-    )  # before any message can name such a file
-    infos = _read_footers(listing, "ns")
+    # This comes before any message can name a file in such a folder.
+    _check_folder_keys(listing, protected, dropped, guard)
+    infos = read_footers(listing, "ns")
     dropped = with_others(listing, infos, protected, dropped, listed)
     source = assemble_source(
         listing, infos, required=required, protected=protected, dropped=dropped, guard=guard
     )
     unit, fine = choose_unit(listing, infos, set(dropped).difference(required), run_tasks)
     if unit != "ns":
-        infos = _read_footers(listing, unit)
+        infos = read_footers(listing, unit)
         source = assemble_source(
             listing, infos, required=required, protected=protected, dropped=dropped, guard=guard
         )
@@ -130,7 +140,8 @@ def with_others(
 
 def with_int96_unit(release: Source, listing: Listing, infos: Sequence[FileInfo]) -> Source:
     """A release that `assemble_source` opened, reading any INT96 timestamps without loss."""
-    return _in_unit(release, choose_unit(listing, infos, (), None)[0])
+    unit, _ = choose_unit(listing, infos, (), None)
+    return release.in_int96_unit(unit)
 
 
 def comparable(release: Source, original: Source) -> tuple[Source, Source]:
@@ -139,7 +150,8 @@ def comparable(release: Source, original: Source) -> tuple[Source, Source]:
     A partition key that only the release's folders hold gets its original type and place. INT96
     timestamps are read in one unit, and in UTC where the release has them so.
     """
-    release = _in_unit(release, original.reader.int96_unit) if original.reader.int96 else release
+    if original.reader.int96:
+        release = release.in_int96_unit(original.reader.int96_unit)
     ours, theirs = release.reader, original.reader
     fields = {field.name: field for field in ours.schema}
     moved = [
@@ -165,17 +177,6 @@ def comparable(release: Source, original: Source) -> tuple[Source, Source]:
     return release, _with_fields(original, list(map(expected, theirs.schema)))
 
 
-def _in_unit(source: Source, unit: str) -> Source:
-    def change(field: pa.Field) -> pa.Field:
-        if pa.types.is_timestamp(field.type):
-            return field.with_type(pa.timestamp(unit, field.type.tz))
-        return field.with_type(with_children(field.type, change))
-
-    reader = source.reader
-    fields = [change(field) if field.name in reader.int96 else field for field in reader.schema]
-    return _with_fields(replace(source, reader=replace(reader, int96_unit=unit)), fields)
-
-
 def _with_fields(source: Source, fields: Sequence[pa.Field]) -> Source:
     schema = pa.schema(fields, source.reader.schema.metadata)
     return replace(source, reader=replace(source.reader, schema=schema))
@@ -195,7 +196,8 @@ def assemble_source(
     Raises InputError where a named column is missing or repeated, where the files' types cannot
     be unified without loss, and, with `guard`, where a secret column has another spelling.
     """
-    store, required = listing.store, (*protected, *required)
+    store = listing.store
+    required = (*protected, *required)
     unread = set(dropped).difference(required)
     all_keys = _check_folder_keys(listing, protected, dropped, guard)
     files = list(zip(listing.entries, infos, strict=True))
@@ -258,7 +260,7 @@ def assemble_source(
     )
 
 
-def _read_footers(listing: Listing, int96_unit: str) -> list[FileInfo]:
+def read_footers(listing: Listing, int96_unit: str) -> list[FileInfo]:
     """Files that have the same schema share one copy of it."""
     schemas: dict[bytes, pa.Schema] = {}
     stored: dict[StoredSchema | None, StoredSchema | None] = {}

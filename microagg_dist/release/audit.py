@@ -75,13 +75,14 @@ def audit_record(
         "input": {
             "path": shown(settings.input),
             "format": listing.format,
+            "table_version": listing.table_version,
             "files": [
                 {
                     "name": without_key_values(entry.name, secret_keys),
                     "size": entry.size,
                     "version": entry.version,
                 }
-                for entry in listing.entries
+                for entry in listing.files
             ],
         },
         "output": public_url(str(settings.output)),

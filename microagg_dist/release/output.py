@@ -1,10 +1,11 @@
 """What OUTPUT holds now, and whether a run may replace it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import msgspec
 
 from microagg_dist.errors import Cause, InputError
+from microagg_dist.readers.listing import Listing
 from microagg_dist.release.record import (
     SUCCESS,
     Footer,
@@ -25,9 +26,7 @@ def release_entries(output: Store) -> list[Entry]:
     return [entry for entry in output.entries() if not entry.name.startswith(LOCK_PREFIX)]
 
 
-def check_output(
-    output: Store, settings: Settings, inputs: Sequence[Entry]
-) -> ReleaseRecord | None:
+def check_output(output: Store, settings: Settings, listing: Listing) -> ReleaseRecord | None:
     """The record of this very release, if OUTPUT holds it whole. None if the run may write there.
 
     Raises InputError if OUTPUT holds something that the run must not replace.
@@ -46,11 +45,11 @@ def check_output(
         return None
     footers = _footers(output, files)
     records = {footer.release for footer in footers}
-    versioned = all(entry.version for entry in inputs)
+    versioned = all(entry.version for entry in listing.entries)
     same = (
         versioned
         and len(footers) == len(files)
-        and all(is_made_by(record, settings, inputs) for record in records)
+        and all(_is_made_from(record, settings, listing) for record in records)
     )
     finished = len(files) < len(entries)
     if same and finished and is_whole(footers):
@@ -65,6 +64,12 @@ def check_output(
         "or name another folder.",
         cause=Cause.OUTPUT_EXISTS,
     )
+
+
+def _is_made_from(record: ReleaseRecord, settings: Settings, listing: Listing) -> bool:
+    if listing.commit_entry and record.table_version is None:
+        return is_made_by(record, settings, [listing.commit_entry])
+    return is_made_by(record, settings, listing.entries)
 
 
 def holds_exactly(

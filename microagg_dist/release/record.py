@@ -20,6 +20,7 @@ SUCCESS = "_SUCCESS"
 # Any other setting counts as content: a release wrongly taken for up to date is the worse fault.
 _NOT_CONTENT = (
     *("input", "output", "format", "resources", "overwrite", "rebuild", "dry_run", "report"),
+    "table_version",  # the files that are read stand for it
     *("secret_file", "secret", "series"),  # the digest has the series that they come to
     *("limits", "column_limits", "strict", "allow", "verify", "audit"),
 )
@@ -43,6 +44,9 @@ class ReleaseRecord(Struct, frozen=True, kw_only=True, omit_defaults=True):
     pass_through: tuple[str, ...] | None = None  # if the job lists its unprotected columns
     series: str | None = None  # with noise. It tests a guess at the secret, and nothing less
     keeps_compression: bool = False  # copied columns are compressed as they were in the input
+    where: tuple[tuple[str, str], ...] = ()
+    table_version: int | None = None  # of a Delta table, or an Iceberg snapshot's id
+    table_schema: int | None = None  # the id of the Iceberg schema that it was read in
 
 
 class Footer(Struct, frozen=True, kw_only=True):

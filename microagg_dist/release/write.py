@@ -22,6 +22,7 @@ from microagg_dist.errors import InputError
 from microagg_dist.notices import Notice
 from microagg_dist.parquet.copying.footers import restore_types
 from microagg_dist.parquet.writing import Encoder
+from microagg_dist.readers.lakehouse.snapshot import CURRENT, TableVersion
 from microagg_dist.readers.listing import Listing
 from microagg_dist.readers.table import RowGroups
 from microagg_dist.release.assembly import CopyingWriter, EncodedPieces
@@ -267,7 +268,15 @@ def target_of(
                 "the folders' names would be original values. Partition by another column."
             )
     dropped = (*dropped, *covering_columns(job, dropped))
+    for name in sorted(settings.where.keys() & dropped):
+        raise InputError(
+            f"--where names {name!r}, which is left out because it repeats a secret column, but "
+            "the release would record its value. Filter by another column."
+        )
     salt = job.runner.remember("salt", secrets.token_hex(16), str)
+    version = CURRENT
+    if listing.snapshot:  # the files of an earlier try name the version that it found
+        version = job.runner.remember("table-version", listing.snapshot.version, TableVersion)
     # The rules as applied also keep the missing codes that the input declares.
     applied = {rule.name: rule for grouping in job.groupings for rule in grouping.rules}
     record = ReleaseRecord(
@@ -283,6 +292,9 @@ def target_of(
         csv=settings.csv,
         totals=tuple(settings.totals.items()),
         sheet=settings.sheet,
+        where=tuple(settings.where.items()),
+        table_version=version.number,
+        table_schema=version.schema_id,
         pass_through=settings.listed_columns,
         series=settings.own_series,
         keeps_compression=settings.compression is None,

@@ -22,7 +22,7 @@ MAX_JOINT_COLUMNS = 200
 
 Statistic = Literal["mean", "median", "midrange", "max", "min"]
 Joint = Literal["zsum", "pca", "path"]
-Format = Literal["parquet", "csv", "stata", "spss", "sas", "excel", "delta"]
+Format = Literal["parquet", "csv", "stata", "spss", "sas", "excel", "delta", "iceberg"]
 Positive = Annotated[int, Meta(ge=1)]
 Name = Annotated[str, Meta(min_length=1)]
 
@@ -449,6 +449,20 @@ class Settings(Struct, frozen=True, kw_only=True):
     secret: Secret | None = None  # as it was read, if any column has noise
     sheet: Annotated[Name | None, Option(READING, "Excel: the sheet's name.", "NAME")] = None
     format: Annotated[Format | None, Option(READING, "The input's format.")] = None
+    table_version: Annotated[
+        int | None,
+        Option(
+            READING,
+            "Read this version of a Delta table, or this snapshot of an Iceberg table.",
+            "N",
+            commands=(*HEADINGS[READING], "verify"),
+            default="the current one; for verify, the release's",
+        ),
+    ] = None
+    where: Annotated[
+        dict[str, str],
+        Option(READING, "Read only the rows with this value.", "NAME=VALUE", spellings.CONDITIONS),
+    ] = {}
     csv: CsvOptions = CsvOptions()
     resources: Resources = Resources()
     overwrite: Annotated[bool, Option(RELEASE, "Replace an earlier release at OUTPUT.")] = False
@@ -547,7 +561,11 @@ class Settings(Struct, frozen=True, kw_only=True):
         """The columns that must occur exactly once in every file that has rows."""
         keys = [name for rule in self.rules for name in (*rule.by, *rule.unit, rule.weight) if name]
         keys += [name for rule in self.rules for name in rule.noise_key]
-        return tuple(dict.fromkeys((*self.protected, *keys, *self.components, *self.partition_by)))
+        return tuple(
+            dict.fromkeys(
+                (*self.protected, *keys, *self.components, *self.partition_by, *self.where)
+            )
+        )
 
 
 class _Call(Struct, frozen=True, kw_only=True):
@@ -565,7 +583,12 @@ class _Call(Struct, frozen=True, kw_only=True):
     ] = None
     var: Annotated[
         dict[str, str],
-        Option(JOB_FILE, "Fill {KEY} in the job file's paths.", "KEY=VALUE", spellings.TEXT_PAIRS),
+        Option(
+            JOB_FILE,
+            "Fill {KEY} in the job file's paths and filter.",
+            "KEY=VALUE",
+            spellings.TEXT_PAIRS,
+        ),
     ] = {}
     json: Annotated[bool, Option(SHOWN, "Print the summary as one JSON object.")] = False
     quiet: Annotated[bool, Option(SHOWN, "Show no progress.")] = False

@@ -33,7 +33,7 @@ _KEYS = [
 ]
 # Flags add to these tables. A displaced total would be released with its original values, and a
 # displaced limit would let a release through.
-_MERGED = ("storage_options", "totals", "limits")
+_MERGED = ("storage_options", "totals", "limits", "where")
 _VARIABLE = re.compile(r"\{([A-Za-z_]\w*)\}")
 
 
@@ -144,8 +144,11 @@ def _fill(job: dict[str, Any], flags: Mapping[str, Any], variables: Mapping[str,
                 f"The job file's {key} holds a control character. Put a path that has "
                 "backslashes in single quotes."
             )
+    where = job["where"] if isinstance(job.get("where"), dict) else {}
+    conditions = {name: text for name, text in where.items() if isinstance(text, str)}
     for name in variables:
-        if not any(name in _VARIABLE.findall(path) for path in paths.values()):
+        texts = (*paths.values(), *conditions.values())
+        if not any(name in _VARIABLE.findall(text) for text in texts):
             raise InputError(f"--var {name} is given, but no path in the job file has {{{name}}}.")
 
     def value(match: re.Match[str]) -> str:
@@ -156,3 +159,6 @@ def _fill(job: dict[str, Any], flags: Mapping[str, Any], variables: Mapping[str,
         return text
 
     job.update({key: _VARIABLE.sub(value, path) for key, path in paths.items() if key not in flags})
+    for name, text in conditions.items():
+        if name not in listed(flags.get("where", ())):
+            where[name] = _VARIABLE.sub(value, text)

@@ -60,6 +60,7 @@ def parse_settings(given: Mapping[str, Any], reads_secret: bool = True) -> Setti
     }
     settings = _convert(_pick(flat, _TOP_KEYS) | parts, Settings)
     _check_roles(settings)
+    _check_where(settings)
     _check_totals(settings)
     if settings.allow and not settings.strict:
         raise InputError("--allow names an exception to --strict. Add --strict, or leave it out.")
@@ -250,6 +251,16 @@ def _check_roles(settings: Settings) -> None:
             f"--drop-others drops {name!r}, but --partition-by would publish its values. If that "
             "is meant, name it with --pass-through."
         )
+
+
+def _check_where(settings: Settings) -> None:
+    for name in settings.where:
+        if name in settings.protected or settings.drops(name):
+            role = "protected" if name in settings.protected else "dropped"
+            raise InputError(
+                f"Column {name!r} is {role}, but --where would give its value away, and the "
+                "release records it. Filter by a column that is released."
+            )
 
 
 def _normalise(given: Mapping[str, Any]) -> dict[str, Any]:

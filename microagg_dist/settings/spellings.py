@@ -203,6 +203,26 @@ def _limit(flag: str, name: str, value: Any) -> float:
 
 
 LIMITS = Spelling("Mapping[str, str | float]", _limits)
+
+
+def _conditions(flag: str, value: Any) -> dict[str, str]:
+    if not isinstance(value, Mapping):
+        raise InputError('where maps each column to its value, such as {"month": "2026-01"}.')
+    return {str(name): _condition_text(plain(value[name])) for name in sorted(value, key=str)}
+
+
+def _condition_text(value: Any) -> str:
+    """Text stays as it is, for 01 and 1 can be different codes."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool):
+        return str(value).lower()
+    if not (_time_text(value) or isinstance(value, numbers.Real | Decimal)):
+        raise InputError("where takes one text, number, date or truth value for each column.")
+    return _value_text("--where", value)
+
+
+CONDITIONS = Spelling("Mapping[str, Value]", _conditions)
 FORMULAS = Spelling("Mapping[str, str]", _formulas)
 COLUMNS = Spelling("Columns")
 PATH = Spelling("Path")  # in a job file, --var fills its {NAME}s

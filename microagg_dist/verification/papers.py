@@ -54,6 +54,7 @@ def _against_job(record: ReleaseRecord, job: Settings) -> Iterator[str]:
         "joint": record.joint == job.joint,
         "series": job.series in (None, record.series),
         "totals": dict(record.totals) == job.totals,
+        "where": dict(record.where) == job.where,
         "partition_by": record.partition_by == job.partition_by,
         "pass_through": listed is None or keeps_to_list,
     }

@@ -58,6 +58,7 @@ def settings_of(record: ReleaseRecord) -> Settings:
         drop=record.dropped,
         csv=record.csv,
         sheet=record.sheet,
+        where=dict(record.where),
     )
 
 

@@ -10,6 +10,7 @@ from microagg_dist.engine.partitions import partitions_of
 from microagg_dist.engine.plan import MemoryEstimate
 from microagg_dist.engine.stages.read import open_input, spilling_in
 from microagg_dist.errors import Cause, InputError, MicroaggError, VerificationError
+from microagg_dist.readers.lakehouse.snapshot import TableVersion
 from microagg_dist.readers.listing import Listing
 from microagg_dist.readers.table import Source, comparable
 from microagg_dist.release.record import SUCCESS, ReleaseRecord
@@ -55,6 +56,7 @@ def verify_release(
     progress: Progress | None,
     papers: Papers = NO_PAPERS,
     read_secret: Callable[[], Secret | None] = lambda: None,
+    table_version: int | None = None,
 ) -> Verification:
     """Check the release at `output` by itself, and against `original` and `papers` if given.
 
@@ -70,11 +72,9 @@ def verify_release(
     with _hiding_labels(inventory.record):
         release = open_release(store, inventory)
         secret = read_secret() if release.record.series else None
-        listing = (
-            None
-            if original is None
-            else places.list_input(release.record.input_format, release.record.dropped)
-        )
+        listing = None
+        if original is not None:
+            listing = _list_original(places, release.record, table_version)
         places.check_apart(listing)
         with start_temporary_job(places, progress) as job:
             job.runner.check_workers_see(store, "OUTPUT", SUCCESS)
@@ -164,6 +164,17 @@ def _pass_through_columns(release: Release, groupings: Sequence[Groups]) -> list
     read = {name for groups in groupings for name in groups.columns}
     read.update(release.record.partition_by, dict(release.record.totals))
     return [name for name in release.source.reader.schema.names if name not in read]
+
+
+def _list_original(places: Places, record: ReleaseRecord, table_version: int | None) -> Listing:
+    """In the table's version that the run read, unless the caller names another."""
+    settings = settings_of(record)
+    if record.input_format != "frame":  # a release of a frame can be checked against any file
+        settings = msgspec.structs.replace(settings, format=record.input_format)
+    is_recorded = places.frame is None and table_version in (None, record.table_version)
+    if is_recorded:
+        return places.list_input(settings, TableVersion(record.table_version, record.table_schema))
+    return places.list_input(settings, TableVersion(table_version))
 
 
 def _open_original(job: Job, listing: Listing, release: Release) -> Source:

@@ -2,6 +2,7 @@ import os
 
 import dask
 import dask.dataframe as dd
+import duckdb
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -115,6 +116,72 @@ def test_a_frame_that_cannot_be_read_is_refused_without_its_values(tmp_path, giv
     assert "secret" not in str(refusal.value)
 
 
+def test_a_column_that_a_dask_frames_meta_lacks_is_not_released(tmp_path, frame):
+    def mapped(change, meta):
+        return dd.from_pandas(frame, 2).map_partitions(change, meta=meta, enforce_metadata=False)
+
+    run(mapped(lambda part: part.assign(ssn=part["id"] * 7), frame), tmp_path / "out", **SETTINGS)
+    assert stored(tmp_path / "out").column_names == ["id", "x", "region"]
+    by_id = frame.set_index("id")
+    given = mapped(lambda part: part.assign(ssn=7).set_index(["id", "ssn"]), by_id)
+    with pytest.raises(InputError, match="another index than its meta"):
+        run(given, tmp_path / "index", **SETTINGS)
+
+
+def test_a_duckdb_query_gives_the_release_of_its_rows(tmp_path, frame):
+    frame.to_parquet(path := tmp_path / "in.parquet")
+    frame[frame["id"] >= 50].to_parquet(some := tmp_path / "some.parquet", index=False)
+    expected = run(some, tmp_path / "expected", **SETTINGS)
+    with duckdb.connect() as connection:
+        query = connection.sql(f"SELECT id, x, region FROM '{path}' WHERE id >= 50 ORDER BY id")
+        assert run(query, tmp_path / "out", **SETTINGS).columns == expected.columns
+        assert verify(tmp_path / "out", original=query).rows == 250
+    assert stored(tmp_path / "out").to_pydict() == stored(tmp_path / "expected").to_pydict()
+
+
+class Stream:
+    """Has the protocol's one method, and notes what Arrow holds as each batch is asked for."""
+
+    def __init__(self, batches):
+        self.opened = 0
+        self.held = []
+        self._batches = batches
+
+    def __arrow_c_stream__(self, requested_schema=None):
+        self.opened += 1
+        schema = pa.schema({"x": pa.float64()})
+        return pa.RecordBatchReader.from_batches(schema, self._watched()).__arrow_c_stream__()
+
+    def _watched(self):
+        for values in self._batches:
+            self.held.append(pa.total_allocated_bytes())
+            yield pa.record_batch({"x": values})
+
+
+def test_a_stream_is_read_once_and_no_batch_is_kept(tmp_path):
+    stream = Stream([float(n) for n in range(start, start + 2000)] for start in range(50))
+    summary = run(stream, tmp_path / "out", columns="x", verify=True, report=tmp_path / "r.html")
+    assert (summary.rows, stream.opened) == (100_000, 1)
+    assert max(stream.held) - stream.held[0] <= 3 * 2000 * 8
+
+
+def test_a_stream_that_was_used_up_replaces_no_release(tmp_path, frame):
+    stream = pa.table(frame).to_reader()
+    run(stream, tmp_path / "out", **SETTINGS)
+    with pytest.raises(InputError, match="read only once"):
+        run(stream, tmp_path / "out", overwrite=True, **SETTINGS)
+    assert verify(tmp_path / "out", original=frame).rows == 300
+
+
+def test_a_stream_that_fails_half_way_releases_nothing_and_quotes_nothing(tmp_path):
+    failing = Stream([float(text)] * 5 for text in ("1", "2", "secret"))
+    for given in (failing, pa.chunked_array([["secret"]])):
+        with pytest.raises(InputError, match="Arrow stream could not be read") as refusal:
+            run(given, tmp_path / "out", columns="x")
+        assert "secret" not in str(refusal.value)
+        assert not (tmp_path / "out").exists()
+
+
 def test_a_failure_in_the_users_graph_is_named_without_its_text(tmp_path, frame):
     failing = dd.from_pandas(frame, 2).map_partitions(lambda part: int("secret"), meta=frame)
     with pytest.raises(InputError, match="Dask DataFrame failed with ValueError") as refusal:
@@ -122,6 +189,7 @@ def test_a_failure_in_the_users_graph_is_named_without_its_text(tmp_path, frame)
     assert "secret" not in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_on_a_cluster_each_partition_is_computed_once_and_stays_on_its_worker(tmp_path, frame):
     from distributed import Client, LocalCluster
 

@@ -34,7 +34,7 @@ def place(path):
 
 def test_files_come_in_byte_order_without_side_files(root):
     data = ["B.parquet", "_key=1/a.parquet", "a.parquet", "a/b.parquet", "é [1].parquet"]
-    side = ["_SUCCESS", ".a.parquet.crc", "_metadata", "_temporary/0/a.parquet", "a_$folder$"]
+    side = ["_SUCCESS", ".a.parquet.crc", "_metadata", ".git/0/a.parquet", "a_$folder$"]
     put(root, dict.fromkeys([*data, *side, ".DS_Store", "._a.parquet", "README.txt"], DATA))
     assert names(root) == data
     assert listed(root).warnings == ()
@@ -100,6 +100,36 @@ def test_a_table_with_a_log_is_refused_however_it_is_named(root, log, kind, insi
     for location in (f"{root}/t{inside}", root):
         with pytest.raises(InputError, match=f"{kind} table.*deleted"):
             listed(location)
+
+
+@pytest.mark.parametrize("inside", ["", "/*/*.parquet", "/y=1", "/y=1/a.parquet"])
+def test_the_output_of_a_spark_stream_is_refused(root, inside):
+    put(root, {"t/y=1/a.parquet": DATA, "t/y=1/orphan.parquet": DATA, "t/_spark_metadata/0": b"v1"})
+    with pytest.raises(InputError, match=r"Spark stream.*not committed"):
+        listed(f"{root}/t{inside}")
+
+
+@pytest.mark.parametrize("folder", ["base_0000002", "y=1/delta_0000002_0000002_0000"])
+def test_a_transactional_hive_table_is_refused(root, folder):
+    put(root, {"t/base_0000001/000000_0": DATA, f"t/{folder}/000000_0": DATA})
+    for location in ("t", "t/**/0*", f"t/{folder}", f"t/{folder}/000000_0"):
+        with pytest.raises(InputError, match=r"transactional Hive table.*deleted"):
+            listed(f"{root}/{location}")
+
+
+def test_a_folder_that_is_merely_called_base_is_no_table(root):
+    put(root, {"base_20260101/a.parquet": DATA, "base_2/a.parquet": DATA})
+    assert len(names(root)) == 2
+
+
+@pytest.mark.parametrize("inside", ["", "/*.parquet", "/**/*.parquet"])
+@pytest.mark.parametrize("folder", ["_temporary/0/task_1", ".spark-staging-7"])
+def test_parts_that_are_not_committed_are_left_out_with_a_warning(root, folder, inside):
+    put(root, {"a.parquet": DATA, f"{folder}/b.parquet": DATA})
+    listing = listed(f"{root}{inside}")
+    assert [entry.name for entry in listing.entries] == ["a.parquet"]
+    assert [notice.code for notice in listing.warnings] == ["unfinished_input"]
+    assert f"{folder}/b.parquet" in listing.warnings[0].text
 
 
 def test_a_folder_that_is_merely_called_metadata_is_no_table(root):

@@ -1,11 +1,12 @@
 import datetime
 from decimal import Decimal
 
+import pandas as pd
 import pyarrow as pa
 import pytest
 from parquet_inputs import put, source_of, table_of
 
-from microagg_dist.errors import InputError
+from microagg_dist import InputError, run
 
 DAY = datetime.datetime(2026, 3, 4)
 MOMENT = DAY.replace(tzinfo=datetime.UTC)
@@ -110,3 +111,20 @@ def test_columns_keep_the_first_order_and_added_ones_are_null_elsewhere(tmp_path
     assert [field.nullable for field in source.reader.schema] == [False, True, True]
     assert source.reader.schema.field("a").metadata[b"unit"] == b"m"
     assert len(source.warnings) == 2
+
+
+@pytest.mark.parametrize("second", ["Int64", "Int32", "int64", "absent"])
+def test_pandas_reads_large_nullable_ids_back_where_the_files_differ(tmp_path, second):
+    ids = [2**60 + 1, None, 2**60 + 2]
+    (source := tmp_path / "in").mkdir()
+    first = pd.DataFrame({"id": pd.array(ids, "Int64"), "pay": [1, 2, 3]}, index=list("abc"))
+    first.to_parquet(source / "a.parquet")
+    other = pd.DataFrame({"pay": [4.5]}, index=["d"])
+    if second != "absent":
+        other["id"] = pd.array([7], second)
+    other.to_parquet(source / "b.parquet")
+    run(source, tmp_path / "out", columns="pay")
+    released = pd.read_parquet(tmp_path / "out")
+    expected = pd.Series([*ids, None if second == "absent" else 7], list("abcd"), "Int64", "id")
+    pd.testing.assert_series_equal(released["id"], expected)
+    assert list(released["pay"]) == [2.625] * 4
