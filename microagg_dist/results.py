@@ -65,6 +65,7 @@ class PlanSummary(_Report, frozen=True, kw_only=True):
     memory_budget_bytes: int
     memory_bytes: int
     scratch_bytes: int
+    ways: dict[str, str] = {}  # for each protected column: "cells" or "sort"
 
 
 class Limit(_Report, frozen=True, kw_only=True):
@@ -109,7 +110,7 @@ class SweepPoint(ColumnMeasures, frozen=True, kw_only=True):
     """One column at one k and spread, with the figures of a `ColumnSummary`.
 
     `gain` is the SSE of groups of exactly k, divided by `sse`. It is None under a rule that such
-    groups do not meet.
+    groups do not meet. Their SSE, `fixed_sse`, is None under a spread or noise.
     """
 
     k: int
@@ -119,7 +120,7 @@ class SweepPoint(ColumnMeasures, frozen=True, kw_only=True):
     sse: float
     sst: float
     information_loss: float
-    fixed_sse: float
+    fixed_sse: float | None
     gain: float | None
     min_spread: str | None = None
 

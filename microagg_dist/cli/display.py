@@ -104,6 +104,9 @@ def _plan(rows: int, plan: PlanSummary) -> Iterator[str]:
     yield "Dry run: nothing was written."
     yield f"Input:   {rows:,} rows in {_files(plan.files)}"
     yield f"Tasks:   about {plan.tasks:,}, of up to {plan.chunk_rows:,} rows"
+    for way, label in (("cells", "Counted:"), ("sort", "Sorted: ")):
+        if names := [name for name, own in plan.ways.items() if own == way]:
+            yield f"{label} {', '.join(names)}" + " (into cells, with no sort)" * (way == "cells")
     yield f"Threads: {plan.threads}"
     peak, budget = _size(plan.memory_bytes), _size(plan.memory_budget_bytes)
     yield f"Memory:  at most {peak} a process, of {budget} allowed"

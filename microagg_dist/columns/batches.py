@@ -9,6 +9,10 @@ Batches = Iterator[pa.RecordBatch]
 _ARRAY_BYTES = 512  # what an array costs beside its values, which counts when batches are tiny
 
 
+def without_columns(rows: int) -> pa.RecordBatch:
+    return pa.RecordBatch.from_struct_array(pa.Array.from_buffers(pa.struct([]), rows, [None]))
+
+
 def tables_of(batches: Iterable[pa.RecordBatch], budget: int, rows: float) -> Iterator[pa.Table]:
     """The batches joined into tables of at most `budget` bytes and `rows` rows.
 

@@ -22,6 +22,7 @@ EXACT_INTEGERS = 2.0**53
 _MOST_PLACES = 6
 _LARGEST_POWER = 308
 _TENS = np.array([float(f"1e{power}") for power in range(-_LARGEST_POWER, _LARGEST_POWER + 1)])
+_NAN_BITS = np.float64(np.nan).view(np.uint64)
 _DAY_MS = 86_400_000
 
 
@@ -35,6 +36,14 @@ def is_number(kind: pa.DataType) -> bool:
 def is_time(kind: pa.DataType) -> bool:
     kind = plain_type(kind)
     return bool(pa.types.is_date(kind) or pa.types.is_timestamp(kind) or pa.types.is_duration(kind))
+
+
+def blank(values: Floats, rows: Flags) -> None:
+    """Put NaN in these rows. A masked assignment would mispredict a branch for every other row."""
+    bits = values.view(np.uint64)
+    chosen = np.negative(rows, dtype=np.uint64)
+    chosen &= bits ^ _NAN_BITS
+    bits ^= chosen
 
 
 def _to_digits(values: Floats, digits: int, most_places: int | None) -> Floats:
@@ -119,8 +128,14 @@ class Codec:
         with np.errstate(invalid="ignore"):
             values: Floats = np.add(stored, 0.0, dtype=np.float64)
         if array.null_count:
-            np.putmask(values, ~validity(array), np.nan)
+            blank(values, ~validity(array))
         return values
+
+    def missing(self, array: pa.Array) -> Flags:
+        """The rows that are null or NaN."""
+        array = self._typed(array)
+        is_null = ~validity(array)
+        return is_null | np.isnan(self.exact(array)) if self.is_float else is_null
 
     def _decimal_floats(self, array: pa.Array) -> Floats:
         spare = self.type.scale - self._places
@@ -184,18 +199,18 @@ class Codec:
     ) -> pa.Array:
         """The released column. Missing values, and rows in `alone`, stay unless `suppressed`.
 
-        Any other NaN is released as null. The original is needed only if there is a NaN.
+        Those rows have no finite value in `released`, and any other such row is released as null.
+        The original is needed only if there are any.
         """
-        absent = np.isnan(released)
+        absent = ~np.isfinite(released)
         if not absent.any():
             return from_values(self._stored(released), self.released_type)
         original = self._typed(original)
-        values = self.floats(original)
-        alone = (alone | np.isnan(values)) & ~suppressed
+        alone = (alone | self.missing(original)) & ~suppressed
         if self.released_type == self.type:
             kept = stored_values(original, f"V{self.type.byte_width}")
         else:
-            kept = (values / self.units).view("V8")
+            kept = (self.floats(original) / self.units).view("V8")
         stored = self._stored(np.where(absent, 0.0, released)).view(kept.dtype).copy()
         np.copyto(stored, kept, where=alone)
         return from_values(stored, self.released_type, validity(original) & (alone | ~absent))

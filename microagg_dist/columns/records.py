@@ -6,7 +6,7 @@ key (if it is not the value itself), the values, and the weight (if any).
 
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from microagg_dist.columns.arrays import Flags, can_be_key, key_bytes, stored_values, validity
 from microagg_dist.columns.borders import Borders
-from microagg_dist.columns.codec import Codec, is_number
+from microagg_dist.columns.codec import Codec, blank, is_number
 from microagg_dist.columns.labels import missing_tags
 from microagg_dist.columns.noise import Noise
 from microagg_dist.columns.selection import Selection, spread_in
@@ -45,6 +45,7 @@ class WeightRange(NamedTuple):
         return WeightRange(least, largest, self.has_zero or other.has_zero)
 
 
+HashesOf = Callable[[pa.RecordBatch, Sequence[str]], Words]
 Compared = Sequence[Mapping[str, Any]]  # for `sweep`: the k and spread of each choice
 
 
@@ -121,8 +122,11 @@ class Grouping:
         return list(dict.fromkeys(name for rule in self.rules for name in rule.noise_key))
 
     def rules_under(self, choice: Rule) -> list[Rule]:
-        """Each column's rule under one of the `choices`."""
-        own = self._compared[self.choices.index(choice)]
+        """Each column's rule under one of the `choices`, or under another k and spread."""
+        if choice in self.choices:
+            own = self._compared[self.choices.index(choice)]
+        else:
+            own = {"k": choice.k, "min_spread": choice.min_spread}
         return [msgspec.structs.replace(rule, **own) for rule in self.rules]
 
     def regroups(self, choice: Rule) -> bool:
@@ -133,7 +137,8 @@ class Grouping:
     def label(self) -> str:
         return ("Columns " if self.joint else "Column ") + ", ".join(map(repr, self.names))
 
-    def decode(self, batch: pa.RecordBatch, with_hashes: bool = True) -> Decoded:
+    def decode(self, batch: pa.RecordBatch, hashes_of: HashesOf | None = None) -> Decoded:
+        """`hashes_of` stands in for `stratum_hashes`. What it returns is not changed."""
         columns = [codec.floats(batch[codec.name]) for codec in self.codecs]
         classes: list[np.ndarray] = []
         kept: list[Flags] = []
@@ -155,7 +160,7 @@ class Grouping:
                     lower, upper = selection.tails(exact)
                     alone |= ~(lower | upper)
                     classes = [upper.astype(np.uint32)] if selection.has_two_tails else []
-                np.putmask(column, alone, np.nan)
+                blank(column, alone)
         values = originals = _side_by_side(columns)
         if self.has_noise:
             pairs = zip(self.noises, columns, strict=True)
@@ -163,17 +168,22 @@ class Grouping:
         weights = None
         if self._weight is not None:
             weights = self._weight.floats(batch[self._weight.name]) / self._weight.units
-        if not (self.has_strata and with_hashes):
+        if not self.has_strata:
             return Decoded(values, originals, weights, None, kept)
         if self.borders:
             classes.append(self.borders.sides(values[:, 0]))
-        hashes = stratum_hashes(batch, self.rule.by)
+        hashes = (hashes_of or stratum_hashes)(batch, self.rule.by)
+        if classes:
+            hashes = hashes.copy()
         for flags in classes:
             hashing.subdivide(hashes, flags)
         return Decoded(values, originals, weights, hashes, kept)
 
-    def fill(self, records: Floats, decoded: Decoded) -> None:
-        """Write the records. A joint sort key comes later, when all rows have been seen."""
+    def records(self, decoded: Decoded) -> Floats:
+        """A joint sort key comes later, when all rows have been seen."""
+        if self.record_words == 1:
+            return decoded.values
+        records = np.empty((len(decoded.values), self.record_words))
         if self.joint:
             records[:, self.key_words - 1] = 0.0
         if decoded.hashes is not None:
@@ -181,6 +191,7 @@ class Grouping:
         records[:, self.first_value : self.first_value + len(self.rules)] = decoded.values
         if decoded.weights is not None:
             records[:, -1] = decoded.weights
+        return records
 
     def values_of(self, records: Floats) -> Floats:
         return records[:, self.first_value : self.first_value + len(self.rules)]
@@ -222,13 +233,19 @@ class Grouping:
         return rules, Grid() if rule.method == "single" else grid
 
     def restore(
-        self, originals: Mapping[str, pa.Array], released: Floats, alone: Flags
+        self, originals: pa.RecordBatch, released: Floats, alone: Flags
     ) -> dict[str, pa.Array]:
-        """The released columns. A suppressed row is null in all: a NaN would single it out."""
-        suppressed = np.isnan(released).all(axis=1) & ~alone if self.joint else np.zeros_like(alone)
+        """The released columns. A suppressed row is null in all: a NaN would single it out.
+
+        `originals` may lack the columns if every row has a released value.
+        """
+        suppressed = np.zeros_like(alone)
+        if self.joint:
+            np.isnan(released).all(axis=1, out=suppressed)
         columns = {}
         for codec, selection, values in zip(self.codecs, self.selections, released.T, strict=True):
-            original, stays = originals.get(codec.name), alone
+            original = originals[codec.name] if codec.name in originals.schema.names else None
+            stays = alone
             if self.joint and selection.kept_floats and original is not None:
                 stays = np.logical_or.reduce([alone, *selection.kept(codec.exact(original))])
             columns[codec.name] = codec.restore(original, values, stays, suppressed)
@@ -285,6 +302,10 @@ def groupings_of(
         Grouping(f"g{index}", block, joint if len(block) > 1 else None, schema, compared, secret)
         for index, block in enumerate(blocks_of(rules, joint))
     ]
+
+
+def inputs_of(groupings: Iterable[Grouping]) -> list[str]:
+    return list(dict.fromkeys(name for grouping in groupings for name in grouping.inputs))
 
 
 def released_types(

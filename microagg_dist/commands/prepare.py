@@ -8,10 +8,15 @@ import msgspec
 
 from microagg_dist.columns.records import Compared, groupings_of, released_types
 from microagg_dist.disclosure.weak_settings import setting_warnings
-from microagg_dist.engine.estimates import count_tasks, memory_estimate, scratch_bytes
+from microagg_dist.engine.estimates import (
+    cell_scratch_bytes,
+    count_tasks,
+    memory_estimate,
+    scratch_bytes,
+)
 from microagg_dist.engine.job import Job
 from microagg_dist.engine.partitions import partitions_of
-from microagg_dist.engine.solve import PlannedJob
+from microagg_dist.engine.solve import PlannedJob, Solver
 from microagg_dist.engine.stages.read import open_input
 from microagg_dist.notices import Notice
 from microagg_dist.readers.listing import Listing
@@ -43,24 +48,31 @@ def prepare(job: Job, listing: Listing, settings: Settings, compared: Compared =
     needs = memory_estimate(source, groupings, machine)
     plan = job.plan(needs)
     partitions = partitions_of(source, plan)
-    scratch = scratch_bytes(source.rows, groupings, plan, bool(settings.report))
+    solver = Solver(runner, plan, partitions, sorts=bool(settings.report))
+    is_readable = not (settings.dry_run and source.spooled_bytes)
+    countings = [own for own in solver.countings(groupings, is_readable) if own]
+    counted = [counting.grouping for counting in countings]
+    to_sort = [grouping for grouping in groupings if grouping not in counted]
+    scratch = scratch_bytes(source.rows, to_sort, plan, bool(settings.report))
+    scratch += cell_scratch_bytes(partitions, countings, plan)
     table_bytes = sum(file.size for file in source.files)
     scratch += source.spooled_bytes
-    if settings.output and not is_local(
-        settings.output
-    ):  # the release is staged in the work folder
+    if settings.output and not is_local(settings.output):  # it is staged in the work folder
         scratch += table_bytes + 8 * source.rows * len(settings.rules)
     summary = PlanSummary(
         files=len(source.files),
         chunk_rows=plan.chunk_rows,
         threads=runner.threads * machine.processes,
-        tasks=count_tasks(partitions, groupings, plan),
+        tasks=count_tasks(partitions, len(to_sort), len(counted), plan),
         memory_budget_bytes=machine.memory,
         memory_bytes=plan.memory,
         scratch_bytes=scratch,
+        ways={
+            name: "sort" if own in to_sort else "cells" for own in groupings for name in own.names
+        },
     )
     warnings = [*setting_warnings(settings, compared, schema), *source.warnings]
-    planned = PlannedJob(runner, plan, partitions, groupings)
+    planned = PlannedJob(runner, plan, partitions, groupings, solver)
     return Prepared(planned, summary, warnings, detected, source)
 
 

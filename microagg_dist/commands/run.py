@@ -17,7 +17,7 @@ from microagg_dist.disclosure.other_columns import check_other_columns
 from microagg_dist.disclosure.weak_settings import setting_warnings
 from microagg_dist.engine.job import Input as OpenedInput
 from microagg_dist.engine.job import Job, Places, start_job
-from microagg_dist.engine.solve import Solved, solve
+from microagg_dist.engine.solve import Solved
 from microagg_dist.errors import InputChangedError, InputError, VerificationError
 from microagg_dist.exports.interface import file_type
 from microagg_dist.measures.summaries import JobResult, column_summaries, joint_loss
@@ -170,11 +170,11 @@ class _Run:
         """Find the groups, and write the files where they wait to be published."""
         settings = self.settings
         job = prepared.job
-        keep_groups = settings.report is not None
-        solved = solve(job.runner, job.plan, job.partitions, job.groupings, keep_groups=keep_groups)
+        solved = job.solve(measured=False, last_use=settings.report is None)
         about_others, dropped = check_other_columns(job, prepared.source, settings)
         target, about_schema = target_of(job, settings, self.listing, staging, dropped)
         staged = write(job, solved, target)
+        solved = staged.solved
         notices = [*about_call, *prepared.warnings]
         notices += [notice for one in solved for notice in data_warnings(job, one)]
         notices += [*about_others, *about_schema, *staged.notices]
@@ -255,8 +255,8 @@ def summarise(
 ) -> Summary:
     columns = {rule.name: ColumnSummary() for rule in settings.rules}
     solutions = [one.solutions[0] for one in solved]
-    for grouped, loss, _ in solutions:
-        columns |= column_summaries(grouped, loss)
+    for solution in solutions:
+        columns |= column_summaries(solution.grouped, solution.loss)
     return Summary(
         rows=prepared.job.rows,
         reswept_rows=sum(solution.reswept_rows for solution in solutions),

@@ -15,7 +15,6 @@ from microagg_dist.commands.prepare import prepare
 from microagg_dist.disclosure.data_warnings import data_warnings
 from microagg_dist.engine.job import Input as OpenedInput
 from microagg_dist.engine.job import Places, start_temporary_job
-from microagg_dist.engine.solve import solve
 from microagg_dist.errors import InputError
 from microagg_dist.measures.summaries import JobResult, Observer, points_of
 from microagg_dist.notices import warning_fields
@@ -78,7 +77,7 @@ def _compare(
     places.check_apart(listing)
     with start_temporary_job(places, progress) as started:
         job, _, warnings, detected, _ = prepare(started, listing, settings, compared)
-        solved = solve(job.runner, job.plan, job.partitions, job.groupings, keep_values=False)
+        solved = job.solve(keep_values=False)
         columns: dict[str, list[SweepPoint]] = {rule.name: [] for rule in settings.rules}
         for one in solved:
             warnings += data_warnings(job, one)

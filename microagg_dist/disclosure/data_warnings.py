@@ -11,7 +11,8 @@ from microagg_dist.notices import Kind, Notice
 
 def data_warnings(job: PlannedJob, solved: Solved) -> Iterator[Notice]:
     grouping, total = solved.scanned.grouping, solved.scanned.total
-    grouped, loss, _ = solved.strictest
+    grouped = solved.strictest.grouped
+    loss = solved.strictest.loss
     if not job.rows:
         yield Notice(
             Kind.NOTHING_TO_PROTECT,
@@ -58,7 +59,7 @@ def data_warnings(job: PlannedJob, solved: Solved) -> Iterator[Notice]:
                 Kind.KEPT_VALUE_ABSENT,
                 f"Column {name!r}: the kept value {text} never occurs. Check its spelling.",
             )
-    if total.joining < len(solved.scanned.records):
+    if total.joining < solved.scanned.records:
         kept = [f"the kept value {text}" for _, text in grouping.kept]
         labels = ["null", "NaN", *(["a combination of kept values"] if grouping.joint else kept)]
         rare = rare_values.rare_values(job.runner, solved.scanned, grouped.k, job.plan.chunk_rows)
@@ -93,11 +94,11 @@ def _risk_warnings(solved: Solved) -> Iterator[Notice]:
     """One for each column, about the choice that hides it best among those that do not hide it."""
     for column, codec in enumerate(solved.scanned.grouping.codecs):
         risky = []
-        for grouped, loss, _ in solved.solutions:
-            sums = loss.sums[column]
+        for solution in solved.solutions:
+            sums = solution.loss.sums[column]
             close = sums.unchanged if codec.is_date else sums.within(1000)
             if 2 * close > sums.rows:
-                risky.append((close / sums.rows, grouped.rule))
+                risky.append((close / sums.rows, solution.grouped.rule))
         if risky:
             share, rule = min(risky, key=lambda choice: choice[0])
             choice = ", ".join([f"k={rule.k}", *rule.group_rules])

@@ -8,12 +8,17 @@ import pyarrow as pa
 from microagg_dist.columns.records import Grouping
 from microagg_dist.engine.partitions import InputPartition
 from microagg_dist.engine.plan import SORTED_SLACK, Machine, MemoryEstimate, Plan
+from microagg_dist.engine.stages.count import STORED_WORDS, Counting, runs_of
 from microagg_dist.engine.stages.shortest_path_with_rules import STEP_CELLS
+from microagg_dist.engine.ways import can_be_counted
 from microagg_dist.readers.table import Source, SourceFile
 from microagg_dist.solver import local_search
 from microagg_dist.solver.grid import CELL_WORDS
 from microagg_dist.solver.rules import MOST_CELLS
 from microagg_dist.solver.shortest_path import backpointer_type
+
+_CELL_BYTES = 400
+_LEAST_CELL_BYTES = 1 << 20
 
 
 def memory_estimate(
@@ -36,7 +41,14 @@ def memory_estimate(
         len(groupings),
         file_bytes=max(_largest_part(file, machine.partition_bytes) for file in source.files),
         file_columns=sum(map(_leaves, source.reader.schema.types)),
+        cell_bytes=cell_bytes(source.rows, groupings),
     )
+
+
+def cell_bytes(rows: int, groupings: Sequence[Grouping]) -> int:
+    """Enough for the groupings that can be counted, even if each of their rows is a cell."""
+    counted = sum(any(can_be_counted(own, rule) for rule in own.choices) for own in groupings)
+    return counted * (rows * _CELL_BYTES + _LEAST_CELL_BYTES)
 
 
 def _largest_part(file: SourceFile, partition_bytes: int) -> int:
@@ -63,7 +75,7 @@ def _row_bytes(grouping: Grouping) -> int:
         2 * row + 3 * values + 40 if grouping.rule.weight or grouping.selection.by_rank else 0
     )
     return max(
-        splitting, sorting, aggregating, searching, numbering, choosing, _cell_bytes(grouping)
+        splitting, sorting, aggregating, searching, numbering, choosing, _search_bytes(grouping)
     )
 
 
@@ -72,7 +84,7 @@ def _has_grid(grouping: Grouping) -> bool:
     return any(rule.min_spread or rule.method == "single" for rule in rules)
 
 
-def _cell_bytes(grouping: Grouping) -> int:
+def _search_bytes(grouping: Grouping) -> int:
     """Per row of a chunk, for the search under rules. At worst, every row is a cell of the grid."""
     if _has_grid(grouping):
         return 8 * (grouping.row_words + CELL_WORDS) + 24
@@ -83,7 +95,7 @@ def _task_bytes(grouping: Grouping, k: int, row_bytes: int, rows: int) -> int:
     columns = len(grouping.rules)
     window = k * (24 * (columns + 8) + 4 * row_bytes)
     under_rules = 0
-    if _cell_bytes(grouping):  # the cells within reach, and one block's sums
+    if _search_bytes(grouping):  # the cells within reach, and one block's sums
         held = 8 * (CELL_WORDS if _has_grid(grouping) else grouping.row_words) + 44
         under_rules = min(MOST_CELLS + 4 * k + STEP_CELLS, rows) * (2 * held + 40)
     if grouping.joint != "path":
@@ -127,9 +139,21 @@ def _path_bytes(grouping: Grouping) -> float:
     return backpointer_type(grouping.rule.k).itemsize
 
 
-def count_tasks(
-    partitions: Sequence[InputPartition], groupings: Sequence[Grouping], plan: Plan
+def cell_scratch_bytes(
+    partitions: Sequence[InputPartition], countings: Sequence[Counting], plan: Plan
 ) -> int:
-    """About: one per partition and six per chunk for each grouping, and one write per partition."""
+    cells = len(runs_of(partitions, plan)) * sum(counting.cells for counting in countings)
+    return 8 * STORED_WORDS * cells
+
+
+def count_tasks(
+    partitions: Sequence[InputPartition], sorted_columns: int, counted_columns: int, plan: Plan
+) -> int:
+    """About. Each partition is written, and scanned if any column is sorted."""
     chunks = math.ceil(sum(part.rows for part in partitions) / plan.chunk_rows)
-    return len(groupings) * (len(partitions) + 6 * chunks) + len(partitions)
+    tasks = len(partitions)
+    if sorted_columns:
+        tasks += len(partitions) + 6 * chunks * sorted_columns
+    if counted_columns:
+        tasks += len(runs_of(partitions, plan)) + counted_columns
+    return tasks

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
@@ -12,9 +13,10 @@ from numpy.typing import DTypeLike
 from microagg_dist.columns.records import Grouping
 from microagg_dist.compiled.kernels import Array, Ints
 from microagg_dist.engine.partitions import Labelled, Partition
-from microagg_dist.engine.plan import Plan
+from microagg_dist.engine.plan import MB, Plan
 from microagg_dist.engine.released import ReleasedStream
-from microagg_dist.engine.solve import find_groups, solve, sort_columns
+from microagg_dist.engine.solve import Solver
+from microagg_dist.engine.sorted_way import find_groups, sort_groupings
 from microagg_dist.errors import InputError
 from microagg_dist.runtime.runner import Runner
 from microagg_dist.runtime.scratch import Scratch, Shard
@@ -22,32 +24,37 @@ from microagg_dist.solver import groups, shuffle
 from microagg_dist.solver.sort import MAX_ROWS
 
 Result = TypeVar("Result")
+_CELL_BYTES = 500 * MB
 
 
 def released_columns(batch: pa.RecordBatch, grouping: Grouping) -> list[pa.Array]:
     """The grouping's columns as `run` would write them."""
     runner, plan, table = _one_chunk(batch, grouping)
-    [solved] = solve(runner, plan, [table], [grouping], keep_groups=False)
+    [solution] = Solver(runner, plan, [table]).solve(
+        [(grouping, grouping.rule)], measured=False, last_use=True
+    )
     if not table.rows:
         return [pa.nulls(0, codec.released_type) for codec in grouping.codecs]
-    [part] = solved.released
-    originals = {name: batch[name] for name in grouping.names}
-    return list(ReleasedStream(runner.work, table, part).release(originals, table.rows).values())
+    [part] = solution.released
+    stream = ReleasedStream(runner.work, table, part._replace(scalings=None))
+    return list(stream.release(batch).values())
 
 
 def group_numbers(batch: pa.RecordBatch, grouping: Grouping) -> Ints:
     """Each row's group, or -1 if it joins none."""
     runner, plan, table = _one_chunk(batch, grouping)
-    [ordered] = sort_columns(runner, plan, [table], [grouping])
-    work, rows = runner.work, len(ordered.column.rows)
-    if not rows or ordered.column.orders is None:
+    [records] = sort_groupings(runner, plan, [table], [grouping])
+    work = runner.work
+    rows = len(records.column.rows)
+    if not rows or records.column.orders is None:
         return np.full(table.rows, -1)
-    cuts = find_groups(runner, plan, ordered, grouping.rule)[0].cuts(work, 0, rows)
-    numbers = groups.number_groups(cuts, ordered.column.orders.read(work, 0, rows))
+    grouped, _ = find_groups(runner, grouping.key, plan, records, grouping.rule)
+    order = records.column.orders.read(work, 0, rows)
+    numbers = groups.number_groups(grouped.cuts(work, 0, rows), order)
     if rows == table.rows:
         return numbers
     everywhere = np.full(table.rows, -1)
-    everywhere[work.load(f"{ordered.shards.splitting.ids}.0", shuffle.id_type(1)) == 0] = numbers
+    everywhere[work.load(f"{records.shards.splitting.ids}.0", shuffle.id_type(1)) == 0] = numbers
     return everywhere
 
 
@@ -58,6 +65,7 @@ def _one_chunk(batch: pa.RecordBatch, grouping: Grouping) -> tuple["_Inline", Pl
     if any(codec.loses_digits(batch[codec.name]) for codec in grouping.codecs):
         warnings.warn("Values beyond 2^53 are computed in float64.", stacklevel=5)
     plan = Plan(chunk_rows=max(rows, 1), threads=1, processes=1, io_bytes=0, memory=0)
+    plan = plan._replace(cell_bytes=_CELL_BYTES)
     return _Inline(), plan, _Table(0, 0, 0, (0, rows) if rows else (0,), batch)
 
 
@@ -78,6 +86,12 @@ class _Arrays(Scratch):
     def put(self, name: str, array: Array) -> None:
         self.arrays[name] = np.ascontiguousarray(array).reshape(-1)
 
+    @contextmanager
+    def appending(self, name: str) -> Iterator[Callable[[Array], None]]:
+        parts: list[Array] = []
+        yield parts.append
+        self.put(name, np.concatenate(parts))
+
     def load(self, name: str, dtype: DTypeLike) -> Array:
         return self.arrays[name].view(dtype).copy()
 
@@ -97,6 +111,11 @@ class _Inline(Runner):
 
     def __init__(self) -> None:
         self.work = _Arrays()
+
+    def run(
+        self, stage: str, function: Callable[..., Result], arguments: Iterable[Sequence[Any]]
+    ) -> list[Result]:
+        return [function(*own) for own in arguments]
 
     def map(
         self,

@@ -45,16 +45,22 @@ class Partition(ABC):
     def labelled(self, columns: Sequence[str]) -> Iterator[Labelled]:
         """All its rows, in batches of any length."""
 
+    def head(self, columns: Sequence[str], rows: int) -> pa.RecordBatch:
+        """Its first rows: at least one, and at most so many."""
+        return next(self.labelled(columns))[1].slice(0, rows)
+
     def batches(self, columns: Sequence[str]) -> Iterator[tuple[str, int, pa.RecordBatch]]:
         """Each batch with its label and its first row's position. None crosses a chunk's end."""
-        done, ends = 0, list(reversed(self.chunk_bounds))
+        done = 0
+        ends = list(reversed(self.chunk_bounds))
         for label, batch in self.labelled(columns):
             while batch.num_rows:
                 while ends[-1] <= done:
                     ends.pop()
                 head = batch.slice(0, ends[-1] - done)
                 yield label, self.start + done, head
-                done, batch = done + head.num_rows, batch.slice(head.num_rows)
+                done += head.num_rows
+                batch = batch.slice(head.num_rows)
 
     def chunked(self, columns: Sequence[str]) -> Iterator[tuple[int, Iterator[Labelled]]]:
         """For each chunk, its first row's position and its batches."""
@@ -82,6 +88,10 @@ class InputPartition(Partition):
             if batch.num_rows:
                 yield batch
 
+    def head(self, columns: Sequence[str], rows: int) -> pa.RecordBatch:
+        groups = next(groups for groups in self.row_groups if groups.rows)
+        return next(self.read(groups, columns, rows))
+
     def expect_files(self) -> None:
         """Have a remote store fetch the small files ahead, as this task will read them all."""
         self.reader.store.expect((groups.stored_name, groups.size) for groups in self.row_groups)
@@ -98,12 +108,14 @@ def partitions_of(source: Source, plan: Plan) -> list[InputPartition]:
     layout = plan_partitions(
         [file.group_rows for file in files], [file.row_bytes for file in files], plan
     )
-    partitions, start, chunk = [], 0, 0
+    partitions = []
+    start = chunk = 0
     for index, spans in enumerate(layout):
         runs = tuple(files[s.file].row_groups(s.first_group, s.stop_group) for s in spans)
         bounds = tuple(even_bounds(sum(groups.rows for groups in runs), plan.chunk_rows))
         partitions.append(
             InputPartition(index, start, chunk, bounds, runs, source.reader, plan.io_bytes)
         )
-        start, chunk = start + bounds[-1], chunk + len(bounds) - 1
+        start += bounds[-1]
+        chunk += len(bounds) - 1
     return partitions

@@ -28,6 +28,10 @@ _LOCAL_PARTITION, _REMOTE_PARTITION = (
     1024 * MB,
 )  # decoded; larger ones make fewer requests
 _PARTITION_FILES = 256
+_MERGED_CELL_BYTES = 160
+_WINDOW_CELLS, _WINDOW_CELL_BYTES = 320_000, 240  # what the search holds of them besides
+_GROUP_BYTES = 160  # even if each is a stratum
+_MOST_CELL_BYTES = 2000 * MB
 _FOOTER_BYTES = 1900  # per column and row group, as a writer closes its file
 
 
@@ -42,6 +46,7 @@ class MemoryEstimate(NamedTuple):
     groupings: int = 1
     file_bytes: int = 0  # the largest file to be written, decoded
     file_columns: int = 0
+    cell_bytes: int = 0  # that a task could put to use for counting into cells
 
 
 class Machine(NamedTuple):
@@ -65,6 +70,19 @@ class Plan(NamedTuple):
     memory: int  # an upper estimate of a process's peak
     most_batches: int = 1
     partition_bytes: int = _LOCAL_PARTITION
+    cell_bytes: int = 0  # for a task's cells; a task of the sort holds its chunk in the same room
+
+    @property
+    def most_cells(self) -> int:
+        """That one task can merge and search. It reads no input, so it has those buffers too."""
+        room = self.cell_bytes + _IO_COPIES * self.io_bytes
+        with_full_window = (room - _WINDOW_CELLS * _WINDOW_CELL_BYTES) // _MERGED_CELL_BYTES
+        return max(with_full_window, room // (_MERGED_CELL_BYTES + _WINDOW_CELL_BYTES))
+
+    @property
+    def most_groups(self) -> int:
+        """That one task can look rows up in, over all the columns."""
+        return self.cell_bytes // _GROUP_BYTES
 
     def batches(self, tasks: int) -> list[range]:
         """Tasks run in batches, so that each deletes what it read before the next one writes."""
@@ -99,12 +117,21 @@ def make_plan(needs: MemoryEstimate, machine: Machine, chunk_rows: int | None = 
             for size in sizes:
                 plan = _estimate(needs, machine, size, threads, io_bytes)
                 if plan.memory <= machine.memory:
-                    return plan
+                    return _with_room_for_cells(plan, needs, machine)
     least = min(_estimate(needs, machine, size, fewest, least_io).memory for size in sizes)
     way_out = " or another --chunk-rows" if chunk_rows else " or fewer threads" * (fewest > 1)
     raise InputError(
         f"A memory budget of {machine.memory // MB}MB is too small for this job. "
         f"Give at least --memory {math.ceil(least / MB)}MB{way_out}."
+    )
+
+
+def _with_room_for_cells(plan: Plan, needs: MemoryEstimate, machine: Machine) -> Plan:
+    """Cells can also use the memory that the chunks leave."""
+    wanted = min(needs.cell_bytes, _MOST_CELL_BYTES) - plan.cell_bytes
+    more = max(min(wanted, (machine.memory - plan.memory) // plan.threads), 0)
+    return plan._replace(
+        cell_bytes=plan.cell_bytes + more, memory=plan.memory + more * plan.threads
     )
 
 
@@ -129,18 +156,24 @@ def _estimate(
 ) -> Plan:
     chunks = math.ceil(needs.rows / size)
     sample = min(needs.rows, chunks * min(size, 2 * SAMPLE_PER_PARTITION))
-    thread = size * needs.row_bytes + needs.task_bytes + _IO_COPIES * io_bytes
+    task = size * needs.row_bytes + needs.task_bytes
+    thread = task + _IO_COPIES * io_bytes
     thread += needs.file_bytes // io_bytes * needs.file_columns * _FOOTER_BYTES
     shared = BASE_BYTES + chunks * chunks * _SHARD_BYTES * needs.groupings
     shared += max(sample - size, 0) * needs.row_bytes
     if machine.remote_store:
-        shared, thread = shared + REMOTE_BYTES, thread + REMOTE_THREAD_BYTES
-    batches = (
-        1 if machine.remote_work else _MOST_BATCHES
-    )  # a bucket has room, but charges per request
-    memory = shared + threads * thread
+        shared += REMOTE_BYTES
+        thread += REMOTE_THREAD_BYTES
     return Plan(
-        size, threads, machine.processes, io_bytes, memory, batches, machine.partition_bytes
+        chunk_rows=size,
+        threads=threads,
+        processes=machine.processes,
+        io_bytes=io_bytes,
+        memory=shared + threads * thread,
+        # A bucket has room, but charges per request.
+        most_batches=1 if machine.remote_work else _MOST_BATCHES,
+        partition_bytes=machine.partition_bytes,
+        cell_bytes=task,
     )
 
 

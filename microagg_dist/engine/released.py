@@ -1,21 +1,29 @@
-"""Released values, brought back from a shuffle into the order of the input's rows."""
+"""Released values in the order of the input's rows: the one door to them, for either way.
 
-from collections.abc import Sequence
+After a sort they are brought back from the shuffle. After counting into cells, each row is decoded
+again and looked up among the groups.
+"""
+
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from microagg_dist.columns.records import Grouping
+from microagg_dist.columns.records import Decoded, Grouping
+from microagg_dist.columns.strata import SharedStrata
 from microagg_dist.compiled.kernels import Array, Floats, Ints
 from microagg_dist.engine.partitions import Partition
 from microagg_dist.errors import RunError
 from microagg_dist.runtime.scratch import Scratch, Shard
 from microagg_dist.solver import shuffle
+from microagg_dist.solver.lookup import look_up, ranges_of
+from microagg_dist.solver.sums import Scaling, Sums, sums_of
 
 # Stands for the released value of a row that keeps its own. No input with an infinity is grouped,
 # and a NaN must not do: that means suppressed, and the two must never be mistaken.
 LEFT_ALONE = np.inf
+LINE_WORDS = 5  # of a group: its stratum's hash, its least and greatest value, and the released one
 
 
 class Shuffled(NamedTuple):
@@ -39,14 +47,17 @@ class Shuffled(NamedTuple):
         partitions: Sequence[Partition],
     ) -> list["Shuffled"]:
         """`counts` has a row per chunk and a column per file. A row may have gone to no file."""
-        offsets, found = np.cumsum(counts, axis=0) - counts, []
+        offsets = np.cumsum(counts, axis=0) - counts
+        found = []
         for part in partitions:
-            own, names = (
-                slice(part.chunks.start, part.chunks.stop),
-                [f"{ids}.{c}" for c in part.chunks],
-            )
+            own = slice(part.chunks.start, part.chunks.stop)
+            names = [f"{ids}.{chunk}" for chunk in part.chunks]
             found.append(cls(name, dtype, columns, names, offsets[own], counts[own]))
         return found
+
+    def of_chunk(self, place: int) -> "Shuffled":
+        own = slice(place, place + 1)
+        return self._replace(ids=self.ids[own], offsets=self.offsets[own], counts=self.counts[own])
 
     def load(self, work: Scratch, place: int) -> tuple[Array, Array, Ints]:
         """The arguments of `shuffle.unsplit` for the partition's chunk at this place."""
@@ -61,54 +72,138 @@ class ReleasedPart(NamedTuple):
     """One grouping's released values for one input partition."""
 
     grouping: Grouping
-    values: Shuffled
-    complete: bool  # every row has a released value, so no original is needed
+    values: Shuffled | list[Shard]  # the latter hold a line for each group
+    complete: bool = False  # every row has a released value, so no original is needed
     units: str | None = None  # the values are those of a chunk's units, and this numbers its rows
+    scalings: list[Scaling] | None = None  # given while the values are still to be measured
+
+    @property
+    def decodes(self) -> bool:
+        return self.scalings is not None or not isinstance(self.values, Shuffled)
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that a stream needs in each batch."""
+        if self.decodes:
+            return self.grouping.inputs
+        return [] if self.complete else self.grouping.names
+
+
+def inputs_of_parts(parts: Iterable[ReleasedPart]) -> list[str]:
+    return list(dict.fromkeys(name for part in parts for name in part.inputs))
+
+
+def open_streams(
+    work: Scratch, partition: Partition, parts: Iterable[ReleasedPart]
+) -> list["ReleasedStream"]:
+    """Give each batch to all of them in turn, and its keys are hashed only once."""
+    strata = SharedStrata()
+    return [ReleasedStream(work, partition, part, strata) for part in parts]
 
 
 class ReleasedStream:
-    """Hands out a `ReleasedPart` in runs of any length, and holds a chunk at a time."""
+    """Hands out a `ReleasedPart` for the partition's batches, which can be of any length."""
 
-    def __init__(self, work: Scratch, partition: Partition, part: ReleasedPart) -> None:
-        self.names, self.complete = part.grouping.names, part.complete
-        self._work, self._chunks, self._part = work, partition.chunks, part
+    def __init__(
+        self,
+        work: Scratch,
+        partition: Partition,
+        part: ReleasedPart,
+        strata: SharedStrata | None = None,
+    ) -> None:
+        self.names = part.grouping.names
+        self.sums = [Sums()] * len(part.scalings or ())  # by column, of the rows so far
+        self._part = part
+        self._strata = strata or SharedStrata()
+        self._stored = None
+        if isinstance(part.values, Shuffled):
+            self._stored = _StoredValues(work, partition, part.values, part.units, part.complete)
+        else:
+            lines = work.gather(part.values, np.float64, LINE_WORDS)
+            numbers = self._strata.known.of(lines[:, :2].copy().view(np.uint64))
+            self._ranges = ranges_of(numbers, lines[:, 2:])
+
+    def release(self, batch: pa.RecordBatch) -> dict[str, pa.Array]:
+        """The released columns of the next rows."""
+        released = self.marked(batch)
+        if self._part.complete and not np.isfinite(released).all():
+            raise _changed()
+        return self._part.grouping.restore(batch, released, released[:, 0] == LEFT_ALONE)
+
+    def marked(self, batch: pa.RecordBatch) -> Floats:
+        """The next rows' values, with `LEFT_ALONE` for those that joined no group."""
+        if self._stored and not self._part.decodes:
+            return self._stored.take(batch.num_rows)
+        decoded = self._strata.decode(self._part.grouping, batch)
+        if self._stored:
+            released = self._stored.take(batch.num_rows)
+        else:
+            released = self._look_up(batch, decoded)
+        self._measure(decoded, released)
+        return released
+
+    def _look_up(self, batch: pa.RecordBatch, decoded: Decoded) -> Floats:
+        numbers = self._strata.numbers_of_groups(self._part.grouping, batch, decoded)
+        released = look_up(self._ranges, decoded.values[:, 0], numbers, LEFT_ALONE)
+        if released is None:
+            raise _changed()
+        return released.reshape(-1, 1)
+
+    def _measure(self, decoded: Decoded, released: Floats) -> None:
+        for column, scaling in enumerate(self._part.scalings or ()):
+            originals = decoded.originals[:, column]
+            if decoded.weights is not None:  # a row of weight zero is in no group
+                originals = np.where(decoded.weights > 0, originals, np.nan)
+            more = sums_of(originals, released[:, column], decoded.weights, scaling)
+            self.sums[column] = self.sums[column].merge(more)
+
+
+class _StoredValues:
+    """Reads `Shuffled` values in the order of their rows, and holds a chunk at a time."""
+
+    def __init__(
+        self,
+        work: Scratch,
+        partition: Partition,
+        shuffled: Shuffled,
+        units: str | None,
+        complete: bool,
+    ) -> None:
+        self._work = work
+        self._chunks = partition.chunks
+        self._shuffled = shuffled
+        self._units = units
+        self._complete = complete
         self._loaded = 0
         self._ids: Array = np.empty(0)  # for the rest of the chunk: each row's file, or its unit
 
-    def release(self, originals: dict[str, pa.Array], rows: int) -> dict[str, pa.Array]:
-        """The next rows' columns. Their `originals` are not needed if the part is complete."""
-        released = self.marked(rows)
-        if self.complete and not np.isfinite(released).all():
-            raise RunError("A row has no released value. Did the input change during the run?")
-        alone = np.zeros(rows, bool) if self.complete else released[:, 0] == LEFT_ALONE
-        if not self.complete:
-            np.copyto(released, np.nan, where=alone[:, None])
-        return self._part.grouping.restore(originals, released, alone)
-
-    def marked(self, rows: int) -> Floats:
-        """The next rows' values, with `LEFT_ALONE` for those that joined no group."""
+    def take(self, rows: int) -> Floats:
         runs = []
         while rows:
             if not len(self._ids):
                 self._load()
-            ids, self._ids = self._ids[:rows], self._ids[rows:]
-            runs.append(self._values.take(ids, axis=0) if self._part.units else self._unsplit(ids))
+            ids = self._ids[:rows]
+            self._ids = self._ids[rows:]
+            runs.append(self._values.take(ids, axis=0) if self._units else self._unsplit(ids))
             rows -= len(ids)
-        nothing = np.empty((0, len(self.names)))
+        nothing = np.empty((0, self._shuffled.columns))
         return runs[0] if len(runs) == 1 else np.concatenate([nothing, *runs])
 
     def _unsplit(self, ids: Array) -> Floats:
         values = shuffle.unsplit(self._values, ids, self._cursors)
-        if not self.complete:
-            np.copyto(values, LEFT_ALONE, where=(ids == len(self._cursors))[:, None])
-        return values
+        if self._complete:
+            return values
+        return np.where((ids == len(self._cursors))[:, None], LEFT_ALONE, values)
 
     def _load(self) -> None:
         self._values: Floats = np.empty((0, 0))  # free the last chunk first
-        self._values, self._ids, self._cursors = self._part.values.load(self._work, self._loaded)
-        if self._part.units:
+        self._values, self._ids, self._cursors = self._shuffled.load(self._work, self._loaded)
+        if self._units:
             self._values = self._unsplit(self._ids)
-            self._ids = self._work.load(
-                f"{self._part.units}.{self._chunks[self._loaded]}", np.uint32
-            )
+            file = f"{self._units}.{self._chunks[self._loaded]}"
+            self._ids = self._work.load(file, np.uint32)
         self._loaded += 1
+
+
+def _changed() -> RunError:
+    return RunError("A row has no released value. Did the input change during the run?")

@@ -1,43 +1,260 @@
-"""The one order of the stages that turn an input into groups, for files and for arrays alike."""
+"""Turns an input into groups, for files and for arrays alike, by one of two ways.
+
+Under a spread, the values are counted into cells (`stages/count.py`, `stages/group_cells.py`).
+Under any other rule, and where cells do not pay, the rows are sorted (`sorted_way.py`).
+"""
 
 import functools
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from microagg_dist.columns.records import Grouping
 from microagg_dist.engine.partitions import InputPartition, Partition
 from microagg_dist.engine.plan import Plan
-from microagg_dist.engine.released import ReleasedPart, Shuffled
+from microagg_dist.engine.released import ReleasedPart
 from microagg_dist.engine.small_strata import refuse_broken_rules, refuse_small_strata
-from microagg_dist.engine.sorted_column import SortedColumn
-from microagg_dist.engine.stages.local_search import local_search
+from microagg_dist.engine.sorted_way import (
+    SortedRecords,
+    find_groups,
+    released_parts,
+    sort_groupings,
+)
+from microagg_dist.engine.stages.count import Counted, Counting, count
+from microagg_dist.engine.stages.group_cells import CellGroups, Choice, group_cells, in_few_files
+from microagg_dist.engine.stages.measure import PartSums, measure
 from microagg_dist.engine.stages.regroup import Regrouped, regroup
 from microagg_dist.engine.stages.scan import Scanned
-from microagg_dist.engine.stages.scan_and_split import scan_and_split
-from microagg_dist.engine.stages.select import spread_values, tails_by_rank, without_zero_weights
-from microagg_dist.engine.stages.shortest_path import Problem, shortest_path
-from microagg_dist.engine.stages.shortest_path_with_rules import (
-    GroupTable,
-    shortest_path_with_rules,
-)
-from microagg_dist.engine.stages.sort import sort
-from microagg_dist.engine.stages.split import Shards, split
-from microagg_dist.engine.stages.standardise import standardise
-from microagg_dist.engine.stages.trace import (
-    GroupedColumn,
-    Loss,
-    Path,
-    aggregate,
-    released_array,
-    trace,
-)
-from microagg_dist.engine.stages.units import Units, copy_to_members, find_units
+from microagg_dist.engine.stages.trace import Grouped, GroupedColumn, Loss, aggregate
+from microagg_dist.engine.stages.units import copy_to_members
+from microagg_dist.engine.ways import common_grid, plan_countings
 from microagg_dist.runtime.runner import Runner
 from microagg_dist.settings.declarations import Rule
+from microagg_dist.solver.grid import Grid
 from microagg_dist.solver.groups import Moments
-from microagg_dist.solver.standardise import Standard
+from microagg_dist.solver.rules import BY_K
 from microagg_dist.solver.sums import Sums, scalings_of
+
+
+class Solution(NamedTuple):
+    """One grouping under one rule."""
+
+    scanned: Scanned
+    grouped: Grouped  # a `GroupedColumn` if the rows were sorted
+    loss: Loss  # its sums are empty until the rows are measured
+    released: list[ReleasedPart]  # by input partition; empty if the values were not kept
+    reswept_rows: int = 0
+
+    @property
+    def moments(self) -> list[Moments]:
+        """Per column."""
+        return list(map(Sums.moments, self.loss.sums, self.grouped.scalings))
+
+
+class Solved(NamedTuple):
+    """One grouping under each of its choices."""
+
+    solutions: list[Solution]
+
+    @property
+    def scanned(self) -> Scanned:
+        return self.solutions[0].scanned
+
+    @property
+    def released(self) -> list[ReleasedPart]:
+        return self.solutions[0].released
+
+    @property
+    def strictest(self) -> Solution:
+        """The solution with the largest k and, among those, the fewest groups."""
+        return max(self.solutions, key=lambda one: (one.grouped.k, -one.loss.groups))
+
+
+class Solver:
+    """Solves groupings under any rules, and keeps their cells or sorted rows for the next call.
+
+    With `sorts`, every grouping is sorted, so that its groups can be read row by row.
+    """
+
+    def __init__(
+        self, runner: Runner, plan: Plan, partitions: Sequence[Partition], sorts: bool = False
+    ) -> None:
+        self._runner = runner
+        self._plan = plan
+        self._partitions = partitions
+        self._sorts = sorts or not any(part.rows for part in partitions)
+        self._countings: dict[tuple[str, Grid], Counting | None] = {}
+        self._counted: dict[tuple[str, Grid], Counted] = {}
+        self._sorted: dict[str, SortedRecords] = {}
+        self._calls = itertools.count()
+        self._choices = itertools.count()
+
+    def countings(self, groupings: Sequence[Grouping], may_read: bool) -> list[Counting | None]:
+        """How each is to be counted under its own choices; None if it is to be sorted."""
+        return self._plan_countings([(own, own.choices) for own in groupings], may_read)
+
+    def solve(
+        self,
+        pairs: Sequence[tuple[Grouping, Rule]],
+        keep_values: bool = True,
+        measured: bool = True,
+        last_use: bool = False,
+    ) -> list[Solution]:
+        """A solution for each pair. Raises InputError if a stratum cannot meet a rule.
+
+        Without `keep_values`, sorted rows store no released values. Without `measured`, the sums
+        that need a pass over the input are left to the caller; see `with_sums`. With `last_use`,
+        each grouping has one rule, and its sorted rows are deleted on the way.
+        """
+        if not pairs:
+            return []
+        call = f"{pairs[0][0].key}-call{next(self._calls)}"
+        groupings = {grouping.key: grouping for grouping, _ in pairs}
+        choices: dict[str, list[Choice]] = {key: [] for key in groupings}
+        keys = [f"{grouping.key}-choice{next(self._choices)}" for grouping, _ in pairs]
+        for key, (grouping, rule) in zip(keys, pairs, strict=True):
+            choices[grouping.key].append(Choice(key, rule))
+        found = self._by_cells(call, [(groupings[key], choices[key]) for key in groupings])
+        rest = [own for key, own in groupings.items() if choices[key][0].key not in found]
+        unsorted = [grouping for grouping in rest if grouping.key not in self._sorted]
+        newly_sorted = sort_groupings(self._runner, self._plan, self._partitions, unsorted)
+        for grouping in rest:
+            if grouping.key not in self._sorted:
+                self._sorted[grouping.key] = next(newly_sorted)
+            for choice in choices[grouping.key]:
+                records = self._sorted[grouping.key]
+                found[choice.key] = self._by_sorted_rows(records, choice, keep_values, last_use)
+        solutions = [found[key] for key in keys]
+        return self._measured(call, self._partitions, solutions) if measured else solutions
+
+    def _plan_countings(
+        self, columns: Sequence[tuple[Grouping, Sequence[Rule]]], may_read: bool = True
+    ) -> list[Counting | None]:
+        grids = [self._grid_for(grouping, rules) for grouping, rules in columns]
+        wanted = [
+            (grouping, grid)
+            for (grouping, _), grid in zip(columns, grids, strict=True)
+            if grid and (grouping.key, grid) not in self._countings
+        ]
+        if wanted:
+            planned = plan_countings(self._runner, self._plan, self._partitions, wanted, may_read)
+            for (grouping, grid), counting in zip(wanted, planned, strict=True):
+                self._countings[grouping.key, grid] = counting
+        return [
+            self._countings[grouping.key, grid] if grid else None
+            for (grouping, _), grid in zip(columns, grids, strict=True)
+        ]
+
+    def _grid_for(self, grouping: Grouping, rules: Sequence[Rule]) -> Grid | None:
+        """The coarsest that the grouping has been counted in and that serves, or else a new one."""
+        grid = common_grid(grouping, rules)
+        if grid is None or self._sorts or grouping.key in self._sorted:
+            return None
+        finer = [own for key, own in self._counted if key == grouping.key and own.refines(grid)]
+        return next((own for own in finer if all(x.refines(own) for x in finer)), grid)
+
+    def _by_cells(
+        self, call: str, columns: Sequence[tuple[Grouping, list[Choice]]]
+    ) -> dict[str, Solution]:
+        """The solutions of those groupings for which cells pay, by their choices' keys."""
+        runner, plan = self._runner, self._plan
+        rules = [(grouping, [choice.rule for choice in own]) for grouping, own in columns]
+        planned = [
+            ((counting.grouping.key, counting.grid), counting, choices)
+            for counting, (_, choices) in zip(self._plan_countings(rules), columns, strict=True)
+            if counting
+        ]
+        due = {name: counting for name, counting, _ in planned if name not in self._counted}
+        results = count(runner, f"{call}-count", plan, self._partitions, list(due.values()))
+        self._counted |= {name: one for name, one in zip(due, results, strict=True) if one}
+        ready = [(self._counted[name], own) for name, _, own in planned if name in self._counted]
+        most_groups = plan.most_groups // sum(len(choices) for _, choices in columns)
+        solutions = {}
+        found = group_cells(runner, f"{call}-group", plan, ready)
+        for (counted, choices), groups in zip(ready, found, strict=True):
+            if groups and all(own.line_count <= most_groups for own in groups):
+                _refuse_failed_strata(counted.scanned.grouping, choices, groups)
+                for choice, own in zip(choices, groups, strict=True):
+                    solutions[choice.key] = self._of_cells(counted.scanned, choice, own)
+        return solutions
+
+    def _of_cells(self, scanned: Scanned, choice: Choice, groups: CellGroups) -> Solution:
+        scalings = scalings_of(scanned.total.extent, 1.0)
+        lines = in_few_files(self._runner, choice.key, groups.lines)
+        part = ReleasedPart(scanned.grouping, lines, scalings=scalings)
+        grouped = Grouped(choice.key, scanned.grouping, choice.rule, scalings)
+        return Solution(scanned, grouped, groups.loss, [part] * len(self._partitions))
+
+    def _by_sorted_rows(
+        self, records: SortedRecords, choice: Choice, keep_values: bool, last_use: bool
+    ) -> Solution:
+        runner, plan = self._runner, self._plan
+        key, rule = choice
+        grouping = records.scanned.grouping
+        grouped, reswept = find_groups(runner, key, plan, records, rule)
+        if grouping.regroups(rule) and len(grouped.column.rows) >= rule.k:
+            grouped = regroup(runner, plan, grouped, functools.partial(_solve_means, runner, plan))
+        keep_values = keep_values or grouping.has_noise
+        loss = aggregate(runner, grouped, keep_values, plan if last_use else None)
+        if rule.k > grouping.largest_k:  # the sort has counted only the strata below that
+            refuse_small_strata(grouping, loss.small_strata, rule.k)
+        if not keep_values:
+            return Solution(records.scanned, grouped, loss, [], reswept)
+        parts, loss = released_parts(runner, records, grouped, loss)
+        if grouping.has_noise:  # the sorted rows are not the originals
+            parts = [part._replace(scalings=grouped.scalings) for part in parts]
+            loss = loss._replace(sums=[])
+        solution = Solution(records.scanned, grouped, loss, parts, reswept)
+        if records.units:
+            [solution] = self._measured(key, records.partitions, [solution])
+            members = copy_to_members(runner, key, records.units, solution.released)
+            solution = solution._replace(released=members)
+        return solution
+
+    def _measured(
+        self, key: str, partitions: Sequence[Partition], solutions: list[Solution]
+    ) -> list[Solution]:
+        due = {place: one for place, one in enumerate(solutions) if not one.loss.sums}
+        if not due:
+            return solutions
+        released = [solution.released for solution in due.values()]
+        sums = measure(self._runner, f"{key}-measure", partitions, released)
+        done = dict(zip(due, with_sums(list(due.values()), sums), strict=True))
+        return [done.get(place, one) for place, one in enumerate(solutions)]
+
+
+def with_sums(solutions: Sequence[Solution], by_partition: Sequence[PartSums]) -> list[Solution]:
+    """The solutions with what their streams have summed up, over all of each partition."""
+    done = []
+    for solution, *sums in zip(solutions, *by_partition, strict=True):
+        if not solution.loss.sums:
+            totals = [functools.reduce(Sums.merge, column) for column in zip(*sums, strict=True)]
+            released = [part._replace(scalings=None) for part in solution.released]
+            solution = solution._replace(
+                loss=solution.loss._replace(sums=totals), released=released
+            )
+        done.append(solution)
+    return done
+
+
+def _refuse_failed_strata(
+    grouping: Grouping, choices: Sequence[Choice], found: Sequence[CellGroups]
+) -> None:
+    """In the order in which the sorted way would."""
+    pairs = [(choice.rule, groups.failed) for choice, groups in zip(choices, found, strict=True)]
+    strictest, failed = max(pairs, key=lambda pair: pair[0].k)
+    refuse_small_strata(grouping, failed[BY_K], strictest.k)
+    for rule, failed in pairs:
+        refuse_broken_rules(grouping, rule, failed)
+
+
+def _solve_means(
+    runner: Runner, plan: Plan, partitions: Sequence[Partition], groupings: Sequence[Grouping]
+) -> list[Regrouped]:
+    pairs = [(grouping, grouping.rule) for grouping in groupings]
+    solutions = Solver(runner, plan, partitions).solve(pairs, last_use=True)
+    return [Regrouped(one.released, one.loss.small_strata) for one in solutions]
 
 
 @dataclass(frozen=True)
@@ -48,180 +265,29 @@ class PlannedJob:
     plan: Plan
     partitions: list[InputPartition]
     groupings: list[Grouping]
+    solver: Solver
 
     @property
     def rows(self) -> int:
         return sum(part.rows for part in self.partitions)
 
-
-class Ordered(NamedTuple):
-    """One grouping's records in their order, from which groups of any size can be found."""
-
-    scanned: Scanned
-    shards: Shards
-    column: SortedColumn
-    standard: Standard | None
-    units: Units | None
+    def solve(
+        self, keep_values: bool = True, measured: bool = True, last_use: bool = False
+    ) -> list[Solved]:
+        """Each grouping under each of its choices. The options are those of `Solver.solve`."""
+        pairs = [(grouping, rule) for grouping in self.groupings for rule in grouping.choices]
+        solutions = iter(self.solver.solve(pairs, keep_values, measured, last_use))
+        return [Solved([next(solutions) for _ in own.choices]) for own in self.groupings]
 
 
-class Solution(NamedTuple):
-    """One grouping under one rule."""
-
-    grouped: GroupedColumn
-    loss: Loss
-    reswept_rows: int
-
-    @property
-    def moments(self) -> list[Moments]:
-        """Per column."""
-        return list(map(Sums.moments, self.loss.sums, self.grouped.scalings))
-
-
-class Solved(NamedTuple):
-    scanned: Scanned
-    solutions: list[Solution]  # one for each of the grouping's choices
-    released: list[ReleasedPart]  # by input partition
-
-    @property
-    def strictest(self) -> Solution:
-        """The solution with the largest k and, among those, the fewest groups."""
-        return max(self.solutions, key=lambda one: (one.grouped.k, -one.loss.groups))
-
-
-def solve(
-    runner: Runner,
-    plan: Plan,
-    partitions: Sequence[Partition],
-    groupings: Sequence[Grouping],
-    keep_values: bool = True,
-    keep_groups: bool = True,
-) -> list[Solved]:
-    """Each grouping under each of its choices.
-
-    Without `keep_values`, no released values are stored. Without `keep_groups`, the sorted rows
-    are deleted, and the groups cannot be read afterwards.
-    """
-    solved = []
-    for ordered in sort_columns(runner, plan, partitions, groupings):
-        solutions = []
-        for rule in ordered.scanned.grouping.choices:
-            grouped, reswept = find_groups(runner, plan, ordered, rule)
-            loss = aggregate(runner, grouped, keep_values, None if keep_groups else plan)
-            solutions.append(Solution(grouped, loss, reswept))
-        released: list[ReleasedPart] = []
-        if keep_values:
-            released, solutions[0] = _released(runner, ordered, solutions[0])
-        solved.append(Solved(ordered.scanned, solutions, released))
-    return solved
-
-
-def sort_columns(
-    runner: Runner,
-    plan: Plan,
-    partitions: Sequence[Partition],
-    groupings: Sequence[Grouping],
-) -> Iterator[Ordered]:
-    """Scan all the groupings, so that bad input is refused early. Then sort one after another."""
-    scans = []
-    for grouping in groupings:
-        units = find_units(runner, partitions, grouping, plan) if grouping.rule.unit else None
-        own = units.partitions if units else partitions
-        scanned, shards = scan_and_split(runner, own, grouping, plan)
-        if 0 < scanned.total.joining < grouping.largest_k and not grouping.has_strata:
-            refuse_small_strata(grouping, 1, grouping.largest_k)
-        scans.append((scanned, shards, units))
-    for grouping, (scanned, shards, units) in zip(groupings, scans, strict=True):
-        order = standardise(runner, scanned) if grouping.joint else None
-        shards = shards or split(runner, scanned, order, plan)
-        column, has_zero = sort(runner, shards), scanned.total.weights.has_zero
-        if has_zero:
-            column = without_zero_weights(runner, grouping, column)
-        refuse_small_strata(grouping, column.strata.small, grouping.largest_k, has_zero)
-        yield Ordered(scanned, shards, column, order.standard if order else None, units)
-
-
-def find_groups(
-    runner: Runner, plan: Plan, ordered: Ordered, rule: Rule
-) -> tuple[GroupedColumn, int]:
-    """The groups, and how many rows the shortest path went over more than once."""
-    grouping, total, k = ordered.scanned.grouping, ordered.scanned.total, rule.k
-    column, cost = ordered.column, grouping.cost(total.extent, total.weights)
-    key, reswept = f"{grouping.key}-choice{grouping.choices.index(rule)}", 0
-    path: Path | GroupTable | None = None
-    if grouping.selection.by_rank:
-        column = tails_by_rank(runner, key, grouping, column, k)
-        refuse_small_strata(grouping, column.strata.small, k)
-    if len(column.rows) < k:
-        pass  # there is no group to choose
-    elif not grouping.joint and (rule.group_rules or rule.method == "single"):
-        rules, grid = grouping.allowed_groups(rule)
-        path, failed = shortest_path_with_rules(
-            runner, key, grouping.label, column, rules, grid, cost
-        )
-        refuse_broken_rules(grouping, rule, failed)
-    else:
-        problem = Problem(column, k, cost, ordered.standard)
-        if ordered.standard and grouping.joint == "path":
-            column = local_search(runner, key, problem, ordered.standard, plan)
-        if rule.method == "optimal":
-            backpointers, reswept = shortest_path(
-                runner, key, problem._replace(column=column), plan
-            )
-            path = trace(runner, key, backpointers, k)
-    scalings = scalings_of(total.extent, cost.weight_scale)
-    grouped = GroupedColumn(key, grouping, column, rule, path, scalings)
-    if grouping.regroups(rule) and len(column.rows) >= k:
-        grouped = regroup(runner, plan, grouped, functools.partial(_solve_means, runner, plan))
-    return grouped, reswept
-
-
-def _solve_means(
-    runner: Runner, plan: Plan, partitions: Sequence[Partition], groupings: Sequence[Grouping]
-) -> list[Regrouped]:
-    solved = solve(runner, plan, partitions, groupings, keep_groups=False)
-    return [Regrouped(one.released, one.solutions[0].loss.small_strata) for one in solved]
-
-
-def _released(
-    runner: Runner, ordered: Ordered, solution: Solution
-) -> tuple[list[ReleasedPart], Solution]:
-    """Where each input partition finds its values. Rows of weight zero may be suppressed here."""
-    grouping, partitions, profiles = ordered.scanned[:3]
-    grouped, loss, _ = solution
-    column = ordered.column if grouping.joint else grouped.column  # as before any local search
-    array, nulls = spread_values(runner, column, released_array(grouped), ordered.standard)
-    weighted = ordered.column.strata
-    if nulls:
-        empty = (
-            ordered.column.chosen.parent.strata.total - weighted.total
-            if ordered.column.chosen
-            else 0
-        )
-        loss = loss._replace(
-            suppressed=loss.suppressed + nulls, small_strata=loss.small_strata + empty
-        )
-    is_whole = not loss.suppressed and not grouping.selection.by_rank
-    values = Shuffled.by_partition(
-        array.name,
-        array.dtype,
-        array.shape[0],
-        ordered.shards.splitting.ids,
-        ordered.shards.counts,
-        partitions,
-    )
-    parts = [
-        ReleasedPart(grouping, own, is_whole and not any(profile.extent.gaps))
-        for own, profile in zip(values, profiles, strict=True)
-    ]
-    if ordered.units:
-        parts = copy_to_members(runner, ordered.units, parts)
-    return parts, solution._replace(loss=loss)
-
-
-def baseline(job: PlannedJob, solution: Solution) -> Loss:
-    """What groups of fixed size lose along the same order."""
+def baseline(job: PlannedJob, solution: Solution) -> Loss | None:
+    """What groups of fixed size lose along the same order. None under a spread or noise."""
     grouped = solution.grouped
-    if grouped.path is None and grouped.regrouped is None:
+    grouping = grouped.grouping
+    has_spread = any(rule.min_spread for rule in grouping.rules_under(grouped.rule))
+    if has_spread or grouping.has_noise or not isinstance(grouped, GroupedColumn):
+        return None
+    if grouped.path is None:
         return solution.loss
-    fixed = replace(grouped, key=f"{grouped.key}-fixed", path=None, regrouped=None)
+    fixed = replace(grouped, key=f"{grouped.key}-fixed", path=None)
     return aggregate(job.runner, fixed, keep_values=False)

@@ -7,13 +7,13 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from microagg_dist.engine.solve import PlannedJob, Solution, Solved, baseline
-from microagg_dist.engine.stages.trace import GroupedColumn, Loss
+from microagg_dist.engine.stages.trace import Grouped, Loss
 from microagg_dist.measures.table import Tally, measures_of
 from microagg_dist.notices import Notice
 from microagg_dist.results import ColumnSummary, SweepPoint, SweepSummary
 
 
-def column_summaries(grouped: GroupedColumn, loss: Loss) -> dict[str, ColumnSummary]:
+def column_summaries(grouped: Grouped, loss: Loss) -> dict[str, ColumnSummary]:
     """With the measures that need no pass of their own."""
     summaries = {}
     for codec, sums in zip(grouped.grouping.codecs, loss.sums, strict=True):
@@ -63,13 +63,12 @@ Observer = Callable[[JobResult, SweepSummary], None]
 def points_of(job: PlannedJob, solution: Solution) -> dict[str, SweepPoint]:
     """Each column's loss beside that of fixed-size groups."""
     grouped = solution.grouped
-    fixed = column_summaries(grouped, baseline(job, solution))
+    of_fixed = baseline(job, solution)
+    fixed = column_summaries(grouped, of_fixed) if of_fixed else {}
     # Groups of exactly k do not meet the other rules, so they are no measure of a gain.
-    compares = not grouped.rule.group_rules and grouped.rule.method != "single"
+    compares = fixed and not grouped.rule.group_rules and grouped.rule.method != "single"
     points = {}
     for name, own in column_summaries(grouped, solution.loss).items():
-        loss, fixed_loss = own.information_loss, fixed[name].information_loss  # cannot underflow
-        gain = (fixed_loss or 0.0) / loss if loss else None if fixed_loss else 1.0
         measures: dict[str, Any] = {one.name: one.value(own) for one in measures_of("column")}
         points[name] = SweepPoint(
             k=grouped.k,
@@ -78,9 +77,16 @@ def points_of(job: PlannedJob, solution: Solution) -> dict[str, SweepPoint]:
             groups=own.groups or 0,
             sse=own.sse or 0.0,
             sst=own.sst or 0.0,
-            fixed_sse=fixed[name].sse or 0.0,
-            gain=gain if compares else None,
+            fixed_sse=fixed[name].sse if fixed else None,
+            gain=_gain(own, fixed[name]) if compares else None,
             min_spread=grouped.rule.min_spread,
             **measures,
         )
     return points
+
+
+def _gain(optimal: ColumnSummary, fixed: ColumnSummary) -> float | None:
+    """From the information losses, which cannot underflow as an SSE can."""
+    if optimal.information_loss:
+        return (fixed.information_loss or 0.0) / optimal.information_loss
+    return None if fixed.information_loss else 1.0

@@ -5,19 +5,26 @@ import itertools
 import math
 import secrets
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from microagg_dist.columns.batches import Batches, tables_of
+from microagg_dist.columns.batches import Batches, tables_of, without_columns
 from microagg_dist.columns.metadata import lost_type_warnings
 from microagg_dist.columns.totals import add_up
 from microagg_dist.engine.partitions import InputPartition
-from microagg_dist.engine.released import ReleasedPart, ReleasedStream
-from microagg_dist.engine.solve import PlannedJob, Solved
+from microagg_dist.engine.released import (
+    ReleasedPart,
+    ReleasedStream,
+    Shuffled,
+    inputs_of_parts,
+    open_streams,
+)
+from microagg_dist.engine.solve import PlannedJob, Solved, with_sums
+from microagg_dist.engine.stages.measure import PartSums
 from microagg_dist.errors import InputError
 from microagg_dist.notices import Notice
 from microagg_dist.parquet.copying.footers import restore_types
@@ -53,11 +60,13 @@ class Staged(NamedTuple):
     copied_bytes: int
     encoded_bytes: int
     notices: list[Notice]
+    solved: list[Solved]  # with the sums that were still to be measured
 
 
 class _Saved(NamedTuple):
     files: list[Written]
     copied_bytes: int
+    sums: PartSums
 
 
 def write(job: PlannedJob, solved: Sequence[Solved], target: Target) -> Staged:
@@ -87,7 +96,9 @@ def write(job: PlannedJob, solved: Sequence[Solved], target: Target) -> Staged:
     copied = sum(one.copied_bytes for one in saved)
     decoded = set(columns.schema.names) - columns.copied - columns.restored - changed
     notices = lost_type_warnings(partitions[0].reader.parquet_types, decoded)
-    return Staged(sizes, copied, sum(sizes.values()) - copied, notices)
+    measured = with_sums([one.solutions[0] for one in solved], [one.sums for one in saved])
+    encoded = sum(sizes.values()) - copied
+    return Staged(sizes, copied, encoded, notices, [Solved([one]) for one in measured])
 
 
 def _encode_long_row_groups(
@@ -121,12 +132,9 @@ def _encode_long_row_groups(
 
 
 def _of_chunk(share: ReleasedPart, place: int) -> ReleasedPart:
-    values, own = share.values, slice(place, place + 1)
-    return share._replace(
-        values=values._replace(
-            ids=values.ids[own], offsets=values.offsets[own], counts=values.counts[own]
-        )
-    )
+    if not isinstance(share.values, Shuffled):
+        raise AssertionError("values that are looked up need their originals")
+    return share._replace(values=share.values.of_chunk(place))
 
 
 def _encode_piece(
@@ -136,7 +144,7 @@ def _encode_piece(
     target: Target,
     schema: pa.Schema,
 ) -> tuple[str, int]:
-    streams = [ReleasedStream(work, chunk, share) for share in shares]
+    streams = open_streams(work, chunk, shares)
     groups = replace(chunk.row_groups[0], rows=chunk.rows)  # nothing is read from it
     batches = _release_row_groups(chunk, groups, streams, [], schema, target.record)
     name = f"piece.{chunk.first_chunk}"
@@ -155,7 +163,7 @@ def _write_partition(
     names: list[str],
     pieces: list[tuple[str, int]],
 ) -> _Saved:
-    streams = [ReleasedStream(work, part, share) for share in shares]
+    streams = open_streams(work, part, shares)
     part.expect_files()
     keys = target.record.partition_by
     compression = target.compression or "snappy"
@@ -205,7 +213,8 @@ def _write_partition(
                 footer = footer_of(rows.num_rows, done == part.rows)
                 encode(folder + name, iter(rows.to_batches()), footer)
     work.flushes.append(writer.flush)
-    return _Saved(writer.written, copier.copied_bytes if copier else 0)
+    sums = [stream.sums for stream in streams]
+    return _Saved(writer.written, copier.copied_bytes if copier else 0, sums)
 
 
 def _source_at(part: InputPartition, row: int) -> str:
@@ -225,9 +234,10 @@ def _release_row_groups(
     totals = {name: terms_of(text) for name, text in record.totals}
     # Released values are not counted in the reader's budget, so take a long batch in steps.
     step = min(max(part.io_bytes // (32 * len(schema)), 1), _CACHED_ROWS)
-    for rows, columns in _originals(part, groups, wanted, step):
+    for batch in _originals(part, groups, wanted, step):
+        columns = dict(zip(batch.schema.names, batch.columns, strict=True))
         for stream in streams:
-            columns |= stream.release(columns, rows)
+            columns |= stream.release(batch)
         for name, terms in totals.items():
             columns[name] = add_up(name, terms, columns, schema.field(name).type)
         yield pa.RecordBatch.from_arrays([columns[name] for name in schema.names], schema=schema)
@@ -237,25 +247,23 @@ def _needed_originals(
     shares: Sequence[ReleasedPart], schema: pa.Schema, record: ReleaseRecord
 ) -> list[str]:
     totals = dict(record.totals)
-    unread = {*totals, *(name for one in shares if one.complete for name in one.grouping.names)}
+    unread = {*totals, *(name for one in shares for name in one.grouping.names)}
     # A component may be a folder key, which the schema lacks.
     components = [term.column for text in totals.values() for term in terms_of(text)]
-    return [name for name in dict.fromkeys([*schema.names, *components]) if name not in unread]
+    passed = [name for name in (*schema.names, *components) if name not in unread]
+    return list(dict.fromkeys([*passed, *inputs_of_parts(shares)]))
 
 
-def _originals(
-    part: InputPartition, groups: RowGroups, names: list[str], step: int
-) -> Iterator[tuple[int, dict[str, pa.Array]]]:
-    """The rows in runs of at most `step`: how many, and these columns of them."""
+def _originals(part: InputPartition, groups: RowGroups, names: list[str], step: int) -> Batches:
+    """These columns, in runs of at most `step` rows."""
     if not names:
         for start in range(0, groups.rows, step):
             stop_if_asked()
-            yield min(step, groups.rows - start), {}
+            yield without_columns(min(step, groups.rows - start))
         return
     for whole in part.read(groups, names):
         for start in range(0, whole.num_rows, step):
-            batch = whole.slice(start, step)
-            yield batch.num_rows, dict(zip(batch.schema.names, batch.columns, strict=True))
+            yield whole.slice(start, step)
 
 
 def target_of(

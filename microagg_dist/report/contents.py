@@ -11,6 +11,7 @@ from microagg_dist.columns.arrays import plain
 from microagg_dist.columns.records import Grouping, stratum_hashes
 from microagg_dist.engine.partitions import InputPartition
 from microagg_dist.engine.solve import PlannedJob, Solution, Solved
+from microagg_dist.engine.stages.trace import GroupedColumn
 from microagg_dist.measures.summaries import points_of
 from microagg_dist.report.figures import Figures, least_support, reduce_column
 from microagg_dist.report.notation import Notation, notation_of
@@ -69,7 +70,7 @@ def gather(
             has_zero_weights=solved.scanned.total.weights.has_zero,
             notation=notation_of(codec, own.before.quantiles if own.before else ()),
             least_support=least,
-            records=len(solved.scanned.records),
+            records=solved.scanned.records,
             kept=sum(count for (name, _), count in kept if name == rule.name),
             sizes=(solution.loss.smallest, solution.loss.largest),
             point=points[rule.name],
@@ -82,6 +83,8 @@ def gather(
 
 def _figures(job: PlannedJob, solved: Solved, solution: Solution) -> list[Figures]:
     grouped = solution.grouped
+    if not isinstance(grouped, GroupedColumn):
+        raise AssertionError("a report needs sorted rows")
     moments = solution.moments
     if not len(grouped.column.rows):
         return [Figures()] * len(moments)

@@ -15,7 +15,7 @@ import pyarrow as pa
 from microagg_dist.columns.codec import Codec
 from microagg_dist.compiled.kernels import Floats
 from microagg_dist.engine.partitions import InputPartition
-from microagg_dist.engine.released import LEFT_ALONE, ReleasedPart, ReleasedStream
+from microagg_dist.engine.released import LEFT_ALONE, ReleasedPart, inputs_of_parts, open_streams
 from microagg_dist.engine.solve import PlannedJob, Solved
 from microagg_dist.report.figures import least_support
 from microagg_dist.runtime.scratch import Scratch
@@ -60,7 +60,8 @@ def measure_whole_columns(job: PlannedJob, solved: Sequence[Solved]) -> WholeCol
     """None for a sweep, which has no released values, and where there is nothing to add."""
     rules = [rule for one in solved for rule in one.scanned.grouping.rules]
     is_needed = len(rules) > 1 or rules[0].has_tail
-    if not is_needed or len(rules) > MOST_COLUMNS or not all(one.released for one in solved):
+    has_values = all(one.released and len(one.solutions) == 1 for one in solved)
+    if not is_needed or len(rules) > MOST_COLUMNS or not has_values:
         return None
     solutions = [one.solutions[0] for one in solved]
     weight = rules[0].weight if len({rule.weight for rule in rules}) == 1 else None
@@ -86,14 +87,15 @@ def _file(index: int) -> str:
 def _sum_partition(
     work: Scratch, part: InputPartition, released: list[ReleasedPart], standard: _Standard
 ) -> None:
-    streams = [ReleasedStream(work, part, own) for own in released]
+    streams = open_streams(work, part, released)
     names = [name for stream in streams for name in stream.names]
     sums, step = np.zeros((_MATRICES, len(names), len(names))), _SLICE_CELLS // len(names)
-    for _, _, batch in part.batches([*names, *filter(None, [standard.weight])]):
+    needed = [*names, *filter(None, [standard.weight]), *inputs_of_parts(released)]
+    for _, _, batch in part.batches(list(dict.fromkeys(needed))):
         for start in range(0, batch.num_rows, step):
             rows = batch.slice(start, step)
             before = _originals(rows, released)
-            after = np.hstack([stream.marked(rows.num_rows) for stream in streams])
+            after = np.hstack([stream.marked(rows) for stream in streams])
             after = np.where(after == LEFT_ALONE, before, after)
             with np.errstate(all="ignore"):  # a value outside a tail can be of any size
                 sums += _sums(before, after, _weights(rows, standard), standard)

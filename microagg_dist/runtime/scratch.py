@@ -54,6 +54,21 @@ class Scratch:
             written = GrowingFile(name, path).catch_up()
         self.written.append(written)
 
+    @contextmanager
+    def appending(self, name: str) -> Iterator[Callable[[NDArray[Any]], None]]:
+        """As `put`, for an array that comes in pieces and is never held whole."""
+        checksum = xxhash.xxh3_64()
+        with self.store.writing(name) as path, open(path, "wb") as file:
+
+            def append(array: NDArray[Any]) -> None:
+                data = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+                checksum.update(data)
+                file.write(data)
+
+            yield append
+            size = file.tell()
+        self.written.append(Written(name, size, checksum.intdigest()))
+
     def load(self, name: str, dtype: DTypeLike) -> NDArray[Any]:
         """A whole, small array."""
         return np.frombuffer(self.store.read(name), dtype).copy()

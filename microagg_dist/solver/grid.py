@@ -33,6 +33,10 @@ class Grid(NamedTuple):
     width: float = 0.0
     bits: int = 0
 
+    def refines(self, other: "Grid") -> bool:
+        """Whether each of its cells lies within one of the other grid."""
+        return 0 < self.width <= other.width or self.bits >= other.bits > 0
+
 
 def linear_grid(spread: float) -> Grid:
     return Grid(width=math.ldexp(0.5, math.frexp(spread / CELLS_PER_SPREAD)[1]))

@@ -3,9 +3,12 @@
 `hooked` is described in microagg_dist/runtime/hooks.py.
 """
 
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
+from unittest import mock
 
+from microagg_dist.engine.plan import Plan
+from microagg_dist.engine.stages.count import Counting
 from microagg_dist.release import swap
 from microagg_dist.runtime.hooks import hooked
 
@@ -33,6 +36,26 @@ def failing_tasks(stage, text):
             raise ValueError(text)
 
     return hooked(in_task=fail)
+
+
+def always_sorting():
+    """No column is counted into cells."""
+    return mock.patch("microagg_dist.engine.solve.common_grid", return_value=None)
+
+
+@contextmanager
+def with_room_for_cells(guessed_cells=None, **limits):
+    """These properties of every plan have these values, as they would for a far larger input."""
+    with ExitStack() as patches:
+        for name, value in limits.items():
+            patches.enter_context(mock.patch.object(Plan, name, value))
+        if guessed_cells:
+
+            def guess(runner, plan, partitions, wanted, may_read):
+                return [Counting(grouping, grid, guessed_cells) for grouping, grid in wanted]
+
+            patches.enter_context(mock.patch("microagg_dist.engine.solve.plan_countings", guess))
+        yield
 
 
 def wrap_exchange(monkeypatch, wrap):

@@ -15,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from microagg_dist.columns.arrays import from_numpy
+from microagg_dist.columns.batches import without_columns
 from microagg_dist.columns.records import Grouping
 from microagg_dist.columns.selection import spread_in
 from microagg_dist.compiled.kernels import Floats
@@ -162,7 +163,7 @@ def _write_values(
     means = table[_FIRST_MEAN:].copy()
     is_lost = np.zeros(part.rows, bool)
     for column, own in released.items():
-        found = ReleasedStream(work, part, own).marked(part.rows)[:, 0]
+        found = ReleasedStream(work, part, own).marked(without_columns(part.rows))[:, 0]
         is_lost |= np.isnan(found)
         means[column] = np.where(found == LEFT_ALONE, np.nan, found)
     if is_lost.any():

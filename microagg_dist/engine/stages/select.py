@@ -152,15 +152,13 @@ def spread_values(
     suppressed = 0
     while column.chosen:
         parent = column.chosen.parent
-        spread = DiskArray(f"{column.chosen.key}-released", parent.partitions, "f8", values.shape)
+        spread = DiskArray(f"{values.name}-spread", parent.partitions, "f8", values.shape)
         arguments = [
             (column, values, standard, spread.file(index), index)
             for index, (start, stop) in enumerate(parent.spans())
             if start < stop
         ]
-        suppressed += sum(
-            runner.map("trace", f"{spread.name}-spread", _spread_partition, arguments)
-        )
+        suppressed += sum(runner.map("trace", spread.name, _spread_partition, arguments))
         column, values = parent, spread
     return values, suppressed
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from microagg_dist.columns.records import Grouping
 from microagg_dist.compiled.kernels import Array, Floats, Ints
 from microagg_dist.engine.sorted_column import SortedColumn
 from microagg_dist.errors import InputError
@@ -20,7 +21,9 @@ from microagg_dist.runtime.disk_array import DiskArray
 from microagg_dist.runtime.runner import Runner
 from microagg_dist.runtime.scratch import Scratch, Shard
 from microagg_dist.runtime.tasks import stop_if_asked
+from microagg_dist.settings.declarations import Rule
 from microagg_dist.solver import grid as cells_of
+from microagg_dist.solver import subcells
 from microagg_dist.solver.costs import Cost
 from microagg_dist.solver.grid import CELL_WORDS, COUNT, Grid
 from microagg_dist.solver.rules import MOST_CELLS, Rules
@@ -44,6 +47,12 @@ class _Problem(NamedTuple):
     rules: Rules
     grid: Grid | None
     cost: Cost
+    is_exact: bool  # the parts of cells are subcells
+
+    def no_parts(self) -> Array:
+        if self.is_exact:
+            return np.empty((0, subcells.SUBCELL_WORDS), np.uint64)
+        return np.empty((0, CELL_WORDS))
 
 
 class _Searched(NamedTuple):
@@ -70,17 +79,18 @@ class GroupTable:
         return cuts[first : last + 1], lines[first:last]
 
 
+def has_exact_cells(rule: Rule) -> bool:
+    """Whether the cells are made of subcells, whose sums are the same in any order of the rows."""
+    is_plain_mean = rule.statistic == "mean" and rule.method == "optimal" and not rule.weight
+    return bool(rule.min_spread) and is_plain_mean and not rule.p_percent
+
+
 def shortest_path_with_rules(
-    runner: Runner,
-    key: str,
-    label: str,
-    column: SortedColumn,
-    rules: Rules,
-    grid: Grid | None,
-    cost: Cost,
+    runner: Runner, key: str, grouping: Grouping, rule: Rule, column: SortedColumn, cost: Cost
 ) -> tuple[GroupTable, list[int]]:
     """The groups, and for each rule the number of strata that cannot meet it."""
-    problem = _Problem(label, column, rules, grid, cost)
+    rules, grid = grouping.allowed_groups(rule)
+    problem = _Problem(grouping.label, column, rules, grid, cost, has_exact_cells(rule))
     files = [_File("", *span, span[1] - span[0]) for span in column.rows.spans()]
     if grid is not None:
         spans = [(problem, f"{key}-cells.{i}", f.start, f.stop) for i, f in enumerate(files)]
@@ -114,7 +124,11 @@ def _collapse_partition(
     strata = column.strata.bounds(work, start, stop)
     start, stop = (cells_of.block_start(strata, position) for position in (start, stop))
     rows = column.rows.read(work, start, stop)
-    parts = cells_of.collapse(rows, strata - start, grid, problem.cost.weight_scale)
+    parts: Array
+    if problem.is_exact:
+        parts = subcells.of_sorted(rows[:, 0], strata - start, grid)
+    else:
+        parts = cells_of.collapse(rows, strata - start, grid, problem.cost.weight_scale)
     work.put(name, parts)
     return _File(name, start, stop, len(parts))
 
@@ -126,15 +140,7 @@ def _search_strata(
     words = CELL_WORDS if has_grid else problem.column.rows.shape[0]
     search, bounds = Search(problem.rules, problem.cost, words), [0]
     for step, arrived in enumerate(_cells(work, problem, files, start, stop)):
-        stop_if_asked()
-        try:
-            cells, sizes = search.feed(*arrived)
-        except OutOfReachError:
-            raise InputError(
-                f"{problem.label} has a value so dominant that its group would need more than "
-                f"about {MOST_CELLS:,} others. Check it for an error, lower --p-percent, or "
-                "add a --min-spread."
-            ) from None
+        cells, sizes = feed(search, problem.label, *arrived)
         work.put(f"{name}-back.{step}", sizes)
         if has_grid:
             work.put(f"{name}-cells.{step}", cells)
@@ -145,41 +151,66 @@ def _search_strata(
     return _Searched(list(_trace(work, name, back, solved, stop))[::-1], search.failed.tolist())
 
 
+def feed(
+    search: Search, label: str, cells: Floats, strata: Ints, ends_stratum: bool
+) -> tuple[Floats, Array]:
+    """`Search.feed`, as a step of a task. `label` is how a message names the column."""
+    stop_if_asked()
+    try:
+        return search.feed(cells, strata, ends_stratum)
+    except OutOfReachError:
+        raise InputError(
+            f"{label} has a value so dominant that its group would need more than "
+            f"about {MOST_CELLS:,} others. Check it for an error, lower --p-percent, or "
+            "add a --min-spread."
+        ) from None
+
+
 def _cells(
     work: Scratch, problem: _Problem, files: list[_File], start: int, stop: int
 ) -> Iterator[tuple[Floats, Ints, bool]]:
     """Step by step: whole cells, those that begin a stratum, and whether the last one ends one."""
-    column, grid = problem.column, problem.grid
-    unfinished, begins = np.empty((0, CELL_WORDS)), False
+    grid = problem.grid
+    unfinished = problem.no_parts()  # of the last cell, which may go on in the next step
+    begins = False  # whether that cell begins a stratum
     for begin, end, parts in _steps(work, problem, files, start, stop):
-        strata = column.strata.bounds(work, begin, end)
-        firsts, ends_stratum = strata[:-1][strata[:-1] >= begin], bool(strata[-1] == end)
+        strata = problem.column.strata.bounds(work, begin, end)
+        firsts = strata[:-1][strata[:-1] >= begin]
+        ends_stratum = bool(strata[-1] == end)
         if grid is None:
             yield parts, firsts - begin, ends_stratum
             continue
         parts = np.concatenate([unfinished, parts])
         begin -= int(unfinished[:, COUNT].sum())
         firsts = np.append(begin, firsts) if begins else firsts
-        cells = cells_of.join_parts(parts, _indexes(begin, parts, firsts), grid)
-        indexes, whole = _indexes(begin, cells, firsts), len(cells) - (not ends_stratum)
-        unfinished, begins = cells[whole:].copy(), whole in indexes[-1:]
+        join = subcells.to_cells if problem.is_exact else cells_of.join_parts
+        cells = join(parts, _indexes(begin, parts, firsts), grid)
+        indexes = _indexes(begin, cells, firsts)
+        whole = len(cells) - (not ends_stratum)
+        unfinished = cells[whole:].copy()
+        if problem.is_exact:  # a cell's sum is rounded, so its subcells wait in its place
+            done = end - int(unfinished[:, COUNT].sum())
+            unfinished = parts[_indexes(begin, parts, np.array([done]))[0] :].copy()
+        begins = whole in indexes[-1:]
         del parts
         yield cells[:whole], indexes[indexes < whole], ends_stratum
 
 
 def _steps(
     work: Scratch, problem: _Problem, files: list[_File], start: int, stop: int
-) -> Iterator[tuple[int, int, Floats]]:
+) -> Iterator[tuple[int, int, Array]]:
     """Runs of the positions start..stop-1, each with its rows or the parts of its cells."""
+    empty = problem.no_parts()
     for file in files:
         if problem.grid is None:
-            begin, end = max(file.start, start), min(file.stop, stop)
+            begin = max(file.start, start)
+            end = min(file.stop, stop)
             yield begin, end, problem.column.rows.read(work, begin, end)
             continue
         position = file.start
         for done in range(0, file.length, STEP_CELLS):
             shard = Shard(file.name, done, min(STEP_CELLS, file.length - done))
-            parts = work.gather([shard], np.float64, CELL_WORDS)
+            parts = work.gather([shard], empty.dtype, empty.shape[1])
             borders = _positions(position, parts[:, COUNT])
             first, last = np.searchsorted(borders, [start, stop]).clip(0, len(parts))
             position = int(borders[-1])

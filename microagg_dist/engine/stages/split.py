@@ -5,7 +5,6 @@ even a column of equal values divide evenly.
 """
 
 import math
-from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +23,8 @@ from microagg_dist.solver.sort import sort_records
 
 
 class Splitting(NamedTuple):
-    """One set of splitters. They are original values, so they stay in the work folder."""
+    """How one grouping is split. The splitters are originals, so they stay in the work folder."""
 
-    name: str
     grouping: Grouping
     order: JointOrder | None
     batches: list[range]  # sorted partitions whose shards share a file, and are sorted together
@@ -38,22 +36,22 @@ class Splitting(NamedTuple):
     @property
     def ids(self) -> str:
         """Each row's sorted partition. The split is stable, so that is enough to undo it."""
-        return f"{self.name}-ids"
+        return f"{self.grouping.key}-ids"
 
     def files(self, batch: range, chunks: int) -> list[str]:
         return [self._file(batch, chunk) for chunk in range(chunks)]
 
     def _file(self, batch: range, chunk: int) -> str:
-        return f"{self.name}-shards{batch.start}.{chunk}"
+        return f"{self.grouping.key}-shards{batch.start}.{chunk}"
 
     def store_splitters(self, work: Scratch, sample: Floats, order: Array) -> None:
         chosen = sample[order[np.arange(1, self.partitions) * len(sample) // self.partitions]]
-        work.put(f"{self.name}-splitters", chosen[:, [*range(self.grouping.key_words), -1]])
+        work.put(f"{self.grouping.key}-splitters", chosen[:, [*range(self.grouping.key_words), -1]])
 
     def split(self, work: Scratch, chunk: int, position: int, records: Floats) -> bytes:
         """Store the chunk's shards, and return their lengths."""
         grouping = self.grouping
-        listed = Shard(f"{self.name}-splitters", 0, self.partitions - 1)
+        listed = Shard(f"{self.grouping.key}-splitters", 0, self.partitions - 1)
         splitters = work.gather([listed], np.float64, grouping.key_words + 1)
         if self.order is not None:
             self.order.add_keys(work, grouping, records)
@@ -76,30 +74,21 @@ class Shards(NamedTuple):
     counts: Ints  # how many rows each chunk (a row) gave to each sorted partition (a column)
 
 
-def split(runner: Runner, scanned: Scanned, order: JointOrder | None, plan: Plan) -> Shards:
-    grouping, records = scanned.grouping, scanned.records
+def split(
+    runner: Runner, scanned: Scanned, records: DiskArray, order: JointOrder | None, plan: Plan
+) -> Shards:
+    grouping = scanned.grouping
     count = max(min(math.ceil(scanned.total.joining / plan.chunk_rows), scanned.total.sampled), 1)
-    splitting = Splitting(grouping.key, grouping, order, plan.batches(count))
+    splitting = Splitting(grouping, order, plan.batches(count))
     if count > 1:
         sampled = [profile.sampled for profile in scanned.profiles]
         runner.map("split", f"{grouping.key}-splitters", _choose_splitters, [(splitting, sampled)])
-    chunks = range(len(records.spans()))
-    frees = {batch.stop: list(map(records.file, batch)) for batch in plan.batches(len(chunks))}
-    return Shards(splitting, split_stored(runner, splitting, records, chunks, frees))
-
-
-def split_stored(
-    runner: Runner,
-    splitting: Splitting,
-    records: DiskArray,
-    chunks: Sequence[int],
-    frees: Mapping[int, Sequence[str]] | None,
-) -> Ints:
-    """Split these chunks of the records that the scan stored. Returns their counts."""
-    spans = records.spans()
-    arguments = [(splitting, chunk, records.file(chunk), *spans[chunk]) for chunk in chunks]
-    counts = runner.map("split", f"{splitting.name}-split", _split_chunk, arguments, frees=frees)
-    return count_matrix(counts, splitting.partitions)
+    arguments = [
+        (splitting, chunk, records.file(chunk), *span) for chunk, span in enumerate(records.spans())
+    ]
+    frees = {batch.stop: list(map(records.file, batch)) for batch in plan.batches(len(arguments))}
+    counts = runner.map("split", f"{grouping.key}-split", _split_chunk, arguments, frees=frees)
+    return Shards(splitting, count_matrix(counts, splitting.partitions))
 
 
 def _choose_splitters(work: Scratch, splitting: Splitting, sampled: list[int]) -> None:

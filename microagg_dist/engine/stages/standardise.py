@@ -30,8 +30,8 @@ class JointOrder:
         )
 
 
-def standardise(runner: Runner, scanned: Scanned) -> JointOrder:
-    grouping, records = scanned.grouping, scanned.records
+def standardise(runner: Runner, scanned: Scanned, records: DiskArray) -> JointOrder:
+    grouping = scanned.grouping
     runner.map("standardise", _EXTENT, _save_extent, [(grouping, len(scanned.profiles))])
     stride = tree_stride(len(records)) if grouping.joint == "path" and len(records) else None
     chunks = [(grouping, stride, records, chunk) for chunk in range(len(records.spans()))]

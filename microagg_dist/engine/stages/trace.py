@@ -49,16 +49,13 @@ class Groups(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GroupedColumn:
-    """A solved grouping, from which any task can read any groups."""
+class Grouped:
+    """A grouping under one rule."""
 
     key: str  # names its files in the work folder
     grouping: Grouping
-    column: SortedColumn
     rule: Rule
-    path: Path | GroupTable | None  # None for groups of fixed size
     scalings: list[Scaling]  # per column
-    regrouped: DiskArray | None = None  # each row's values, if joint groups have a spread
 
     @property
     def scales(self) -> list[float]:
@@ -71,6 +68,15 @@ class GroupedColumn:
     @property
     def k(self) -> int:
         return self.rule.k
+
+
+@dataclass(frozen=True)
+class GroupedColumn(Grouped):
+    """With its sorted rows and its path, from which any task can read any groups."""
+
+    column: SortedColumn
+    path: Path | GroupTable | None  # None for groups of fixed size
+    regrouped: DiskArray | None = None  # each row's values, if joint groups have a spread
 
     @property
     def reach(self) -> int:
@@ -96,7 +102,7 @@ class GroupedColumn:
         rows, cuts = self.column.rows.read(work, first, int(cuts[-1])), cuts - first
         if self.regrouped is not None:
             released = self.regrouped.read(work, first, first + len(rows))
-            suppressed = np.isnan(released[cuts[:-1]]).all(axis=1)
+            suppressed = np.asarray(np.isnan(released[cuts[:-1]]).all(axis=1))
         else:
             released = groups.release(
                 rows, cuts, self.k, self.rule.statistic, columns, self.weight_scale
@@ -180,7 +186,7 @@ def released_array(grouped: GroupedColumn) -> DiskArray:
     Those of a chosen column stay in their sorted order.
     """
     columns = (len(grouped.grouping.rules),)
-    return DiskArray(f"{grouped.grouping.key}-released", grouped.column.partitions, "f8", columns)
+    return DiskArray(f"{grouped.key}-released", grouped.column.partitions, "f8", columns)
 
 
 def aggregate(

@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from microagg_dist.columns.arrays import plain, stored_values, take
+from microagg_dist.columns.batches import without_columns
 from microagg_dist.columns.records import Grouping, stratum_hashes
 from microagg_dist.compiled.kernels import Array, Ints, Words
 from microagg_dist.engine.partitions import Labelled, Partition
@@ -85,21 +86,24 @@ def find_units(
     return Units(kept, entries, firsts)
 
 
-def copy_to_members(runner: Runner, units: Units, parts: list[ReleasedPart]) -> list[ReleasedPart]:
-    """From the released values of the first rows, those of all the rows."""
-    key = units.partitions[0].key
+def copy_to_members(
+    runner: Runner, key: str, units: Units, parts: list[ReleasedPart]
+) -> list[ReleasedPart]:
+    """From the released values of the first rows, those of all the rows. `key` names the choice."""
+    of_units = units.partitions[0].key
     grouping = parts[0].grouping
     columns = len(grouping.rules)
     wholes = [first.whole for first in units.partitions]
-    runner.map("members", f"{key}-send", _send_values, zip(units.partitions, parts, strict=True))
-    sent = _shuffle(f"{key}-values", units.firsts)
-    listed = [(key, columns, index, bucket) for index, bucket in enumerate(sent.buckets())]
-    runner.map("members", f"{key}-copy", _copy_values, listed)
+    senders = [(key, first, part) for first, part in zip(units.partitions, parts, strict=True)]
+    runner.map("members", f"{key}-send", _send_values, senders)
+    buckets = enumerate(_shuffle(f"{key}-values", units.firsts).buckets())
+    receivers = [(key, of_units, columns, index, bucket) for index, bucket in buckets]
+    runner.map("members", f"{key}-copy", _copy_values, receivers)
     values = Shuffled.by_partition(
-        f"{key}-copied", "f8", columns, f"{key}-ids", units.entries, wholes
+        f"{key}-copied", "f8", columns, f"{of_units}-ids", units.entries, wholes
     )
     complete = all(part.complete for part in parts)
-    return [ReleasedPart(grouping, own, complete, f"{key}-numbers") for own in values]
+    return [ReleasedPart(grouping, own, complete, f"{of_units}-numbers") for own in values]
 
 
 def _shuffle(name: str, counts: Ints) -> Shuffle:
@@ -178,18 +182,20 @@ def _number_bucket(
     return np.diff(np.searchsorted(firsts, np.cumsum(bucket.counts)), prepend=0).tobytes()
 
 
-def _send_values(work: Scratch, first: FirstRows, part: ReleasedPart) -> None:
+def _send_values(work: Scratch, key: str, first: FirstRows, part: ReleasedPart) -> None:
     stream = ReleasedStream(work, first, part)
     buckets = first.flags.counts.shape[1]
     for place, chunk in enumerate(first.whole.chunks):
         ids = work.load(f"{first.key}-ids.{chunk}", shuffle.id_type(buckets))
         ids = ids[first.is_first(work, place)]
-        values = stream.marked(len(ids))
-        scatter(work, f"{first.key}-values.{chunk}", values, ids, buckets)
+        values = stream.marked(without_columns(len(ids)))
+        scatter(work, f"{key}-values.{chunk}", values, ids, buckets)
 
 
-def _copy_values(work: Scratch, key: str, columns: int, index: int, bucket: Bucket) -> None:
+def _copy_values(
+    work: Scratch, key: str, of_units: str, columns: int, index: int, bucket: Bucket
+) -> None:
     """The values arrive in the order of the units' first rows, which is that of their numbers."""
     values = bucket.gather(work, np.float64, columns)
-    numbers = work.load(f"{key}-members.{index}", np.uint32)
+    numbers = work.load(f"{of_units}-members.{index}", np.uint32)
     work.put(f"{key}-copied.{index}", values.take(numbers, axis=0))
