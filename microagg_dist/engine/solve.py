@@ -45,6 +45,11 @@ class Solution(NamedTuple):
     loss: Loss  # its sums are empty until the rows are measured
     released: list[ReleasedPart]  # by input partition; empty if the values were not kept
     reswept_rows: int = 0
+    of_units: Sequence[tuple[Partition, ReleasedPart]] = ()  # with units: each one's first row
+
+    def by_record(self, partitions: Sequence[Partition]) -> list[tuple[Partition, ReleasedPart]]:
+        """The input's partitions with their released values, and with each unit only once."""
+        return list(self.of_units or zip(partitions, self.released, strict=True))
 
     @property
     def moments(self) -> list[Moments]:
@@ -209,7 +214,8 @@ class Solver:
         if records.units:
             [solution] = self._measured(key, records.partitions, [solution])
             members = copy_to_members(runner, key, records.units, solution.released)
-            solution = solution._replace(released=members)
+            of_units = list(zip(records.partitions, solution.released, strict=True))
+            solution = solution._replace(released=members, of_units=of_units)
         return solution
 
     def _measured(

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 import pyarrow as pa
 
@@ -62,9 +61,10 @@ def gather(
         points = points_of(job, solution)
         measured = summary.columns
     least = least_support(solution.grouped.k)
-    for rule, codec, own in zip(grouping.rules, grouping.codecs, figures, strict=True):
+    rules = grouping.rules_under(choice)
+    for rule, codec, own in zip(rules, grouping.codecs, figures, strict=True):
         yield ColumnContents(
-            rule=msgspec.structs.replace(rule, k=choice.k, min_spread=choice.min_spread),
+            rule=rule,
             partners=[name for name in grouping.names if name != rule.name],
             by_rank=grouping.selection.by_rank,
             has_zero_weights=solved.scanned.total.weights.has_zero,
@@ -88,7 +88,8 @@ def _figures(job: PlannedJob, solved: Solved, solution: Solution) -> list[Figure
     moments = solution.moments
     if not len(grouped.column.rows):
         return [Figures()] * len(moments)
-    indexes = write_sums(job.runner, solved.scanned, grouped, moments)
+    noisy = solution.by_record(job.partitions) if grouped.grouping.has_noise else []
+    indexes = write_sums(job.runner, solved.scanned, grouped, moments, noisy)
     arguments = [(grouped, column, own, indexes) for column, own in enumerate(moments)]
     key = f"{grouped.grouping.key}-report-figures"
     return job.runner.map("report", key, reduce_column, arguments)

@@ -6,6 +6,9 @@ The edges are original values and a cell can hold a single row, so no task retur
 
 A group on a grid can span many partitions. Each sums its own piece, and the pieces are joined
 before the group is counted.
+
+Under noise, all that concerns the originals comes from a second pass, over the input. The strata
+that lose most are then not known.
 """
 
 from collections.abc import Sequence
@@ -18,6 +21,7 @@ from microagg_dist.compiled.kernels import Floats, Ints, Words, inline, kernel
 from microagg_dist.compiled.operations import select
 from microagg_dist.engine.stages.scan import Scanned, exact_extent, sample_file
 from microagg_dist.engine.stages.trace import GroupedColumn, Groups
+from microagg_dist.report.true_originals import Records, read_pairs
 from microagg_dist.runtime.runner import Runner
 from microagg_dist.runtime.scratch import Scratch, Shard
 from microagg_dist.solver.groups import Moments
@@ -30,6 +34,7 @@ DOMINANCE = 0.75
 _FINE_CELLS = 1 << 14
 EXACT_VALUES = 1 << 16  # up to this many values, each has a cell of its own
 LISTED_STRATA = 10
+_COLUMNS_AT_ONCE = 16  # whose cells the second pass holds
 
 
 class Scales(NamedTuple):
@@ -216,9 +221,13 @@ class _Part(NamedTuple):
 
 
 def write_sums(
-    runner: Runner, scanned: Scanned, grouped: GroupedColumn, moments: Sequence[Moments]
+    runner: Runner,
+    scanned: Scanned,
+    grouped: GroupedColumn,
+    moments: Sequence[Moments],
+    noisy: Sequence[Records],
 ) -> list[int]:
-    """Sum each sorted partition that has rows, and return the numbers of those."""
+    """Sum each sorted partition that has rows, and those of `noisy`. Returns the parts' numbers."""
     key = _key(grouped)
     spans = {i: span for i, span in enumerate(grouped.column.spans()) if span[0] < span[1]}
     if grouped.grouping.selection.by_rank:  # the scan's sample has few rows of a tail, or none
@@ -230,14 +239,18 @@ def write_sums(
             Shard(sample_file(scanned.grouping, index), 0, profile.sampled)
             for index, profile in enumerate(scanned.profiles)
         ]
-    runner.map("report", f"{key}-edges", _write_edges, [(grouped, sampled, len(scanned.profiles))])
+    for_edges = (grouped, sampled, len(scanned.profiles), noisy)
+    runner.map("report", f"{key}-edges", _write_edges, [for_edges])
     scales = [
         Scales(scale, grouped.weight_scale, own.origin + own.shift)
         for scale, own in zip(grouped.scales, moments, strict=True)
     ]
     arguments = [(grouped, scales, index, *span) for index, span in spans.items()]
     runner.map("report", f"{key}-sums", _sum_partition, arguments)
-    return list(spans)
+    more = dict(enumerate(noisy, len(grouped.column.spans())))
+    listed = [(grouped, scales, index, records) for index, records in more.items()]
+    runner.map("report", f"{key}-originals", _sum_true_originals, listed)
+    return [*spans, *more]
 
 
 def read_sums(work: Scratch, grouped: GroupedColumn, column: int, indexes: Sequence[int]) -> Sums:
@@ -282,8 +295,15 @@ def _sample_partition(
     return Shard(file, 0, len(sample))
 
 
-def _write_edges(work: Scratch, grouped: GroupedColumn, sampled: list[Shard], inputs: int) -> None:
-    grouping, rows = grouped.grouping, len(grouped.column.rows)
+def _write_edges(
+    work: Scratch,
+    grouped: GroupedColumn,
+    sampled: list[Shard],
+    inputs: int,
+    noisy: Sequence[Records],
+) -> None:
+    grouping = grouped.grouping
+    rows = len(grouped.column.rows)
     columns = len(grouping.rules)
     is_small = rows * columns <= EXACT_VALUES
     if is_small:
@@ -294,8 +314,12 @@ def _write_edges(work: Scratch, grouped: GroupedColumn, sampled: list[Shard], in
     else:
         values = grouping.values_of(work.gather(sampled, np.float64, grouping.record_words + 1))
     extent = exact_extent(work, grouped.grouping, inputs)
+    by_column = [[own] for own in values.T]
+    for records in noisy if is_small else ():
+        for column, pairs in read_pairs(work, records, range(columns)):
+            by_column[column].append(pairs.originals)
     for column, ends in enumerate(zip(extent.lows, extent.highs, strict=True)):
-        own = values[:, column]
+        own = np.concatenate(by_column[column])
         edges = edges_at(own) if is_small else edges_between(own, *ends)
         work.put(_edges_file(grouped, column), edges)
 
@@ -322,11 +346,62 @@ def _sum_partition(
             for group, piece in zip((0, -2), cut_off, strict=True)
             if not np.isnan(piece[0])
         ]
-        flat = filled.reshape(-1, filled.shape[-1])
-        places = np.flatnonzero(flat[:, SUPPORT]).astype(np.int64)
-        part = _Part(places.tobytes(), flat[places].tobytes(), Totals(*totals), strata, pieces)
-        stored = np.frombuffer(msgspec.msgpack.encode(part), np.uint8)
-        work.put(_part_file(grouped, column, index), stored)
+        sums = Totals(*totals)
+        if grouped.grouping.has_noise:
+            filled[BEFORE] = 0.0
+            sums = sums._replace(absolute_error=0.0)
+            strata = []
+        _save_part(work, _part_file(grouped, column, index), filled, sums, strata, pieces)
+
+
+def _sum_true_originals(
+    work: Scratch, grouped: GroupedColumn, scales: list[Scales], index: int, records: Records
+) -> None:
+    for first in range(0, len(scales), _COLUMNS_AT_ONCE):
+        columns = range(first, min(first + _COLUMNS_AT_ONCE, len(scales)))
+        edges = {own: work.load(_edges_file(grouped, own), np.float64) for own in columns}
+        cells = {own: new_cells(edges[own]) for own in columns}
+        errors = dict.fromkeys(columns, 0.0)
+        for column, pairs in read_pairs(work, records, columns):
+            errors[column] += _add_pairs(cells[column], edges[column], *pairs, scales[column])
+        for column in columns:
+            totals = Totals(absolute_error=errors[column])
+            _save_part(work, _part_file(grouped, column, index), cells[column], totals, [], [])
+
+
+@kernel
+def _add_pairs(
+    cells: Floats,
+    edges: Floats,
+    originals: Floats,
+    released: Floats,
+    weights: Floats,
+    scales: Scales,
+) -> float:
+    """Add the originals to the cells, with their loss. Returns their absolute error."""
+    absolute_error = 0.0
+    for row in range(len(originals)):
+        weight = weights[row] * scales.weight_scale
+        error = abs(originals[row] - released[row]) * scales.scale
+        cell = _locate(edges, originals[row], 0)
+        _add(cells, BEFORE, cell, originals[row] * scales.scale, 1.0, weight)
+        cells[BEFORE, cell, LOSS] += weight * error * error
+        absolute_error += weight * error
+    return absolute_error
+
+
+def _save_part(
+    work: Scratch,
+    file: str,
+    cells: Floats,
+    totals: Totals,
+    strata: list[tuple[int, Moments]],
+    pieces: list[tuple[int, _Piece]],
+) -> None:
+    flat = cells.reshape(-1, cells.shape[-1])
+    places = np.flatnonzero(flat[:, SUPPORT]).astype(np.int64)
+    part = _Part(places.tobytes(), flat[places].tobytes(), totals, strata, pieces)
+    work.put(file, np.frombuffer(msgspec.msgpack.encode(part), np.uint8))
 
 
 def _strata_over(

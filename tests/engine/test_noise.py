@@ -97,6 +97,17 @@ def test_the_release_is_the_plain_release_of_the_multiplied_values(
             assert bits(released[name]) == bits(plain[name])
 
 
+def test_loss_and_risk_are_measured_against_the_true_originals(tmp_path):
+    x = np.random.default_rng(0).lognormal(10, 1, 4000)
+    source = save(tmp_path / "in.parquet", id=np.arange(len(x)), x=x)
+    column = run(source, tmp_path / "out", columns="x", **NOISE).columns["x"]
+    released = stored(tmp_path / "out")["x"].to_numpy()
+    assert column.sse == pytest.approx(np.square(released - x).sum())
+    assert column.sst == pytest.approx(x.var() * len(x))
+    assert column.share_within_1pct == np.mean(np.abs(released - x) <= x / 100)
+    assert column.total_shift == pytest.approx(abs(released.sum() / x.sum() - 1))
+
+
 def test_kept_values_and_nulls_are_untouched_and_other_types_are_multiplied():
     table = pa.table(
         {

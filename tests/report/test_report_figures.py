@@ -6,6 +6,7 @@ from decimal import Decimal
 import numpy as np
 import pyarrow as pa
 import pytest
+from factors import SECRET
 from reports import reported
 
 from microagg_dist import microaggregate
@@ -47,10 +48,28 @@ def quantile(x, w, level, k):
         {"method": "single", "by": ["s"], "small_strata": "suppress"},
         {"columns": ["x", "y"], "joint": "pca", "small_strata": "suppress"},
         {"columns": ["x", "y"], "joint": "path", "small_strata": "suppress", "weight": "w"},
+        {"columns": ["x", "y"], "joint": "pca", "small_strata": "suppress", "min_spread": "30%"},
+        {"border": 20_000, "by": ["s"], "small_strata": "suppress"},
+        {"noise": "20%", "noise_key": "w", "keep": [0], "weight": "w"},
+        {
+            "noise": "20%",
+            "noise_key": "w",
+            "min_spread": "30%",
+            "by": "s",
+            "small_strata": "suppress",
+        },
+        {
+            "noise": "9%",
+            "noise_key": "w",
+            "columns": ["x", "y"],
+            "joint": "zsum",
+            "small_strata": "suppress",
+        },
     ],
     ids=lambda settings: "-".join(settings) or "plain",
 )
-def test_a_small_table_has_exact_figures_over_the_protected_rows(tmp_path, settings):
+def test_a_small_table_has_exact_figures_over_the_protected_rows(tmp_path, monkeypatch, settings):
+    monkeypatch.setenv("MICROAGG_SECRET", SECRET)
     random = np.random.default_rng(2)
     x, y, w = incomes(700).round(-1), incomes(700, 3), random.uniform(1, 9, 700)
     x[:40], x[40:50], y[45:70] = 0, np.nan, np.nan
@@ -198,3 +217,30 @@ def test_a_sweep_lists_each_k_and_details_the_largest(tmp_path):
         loss = 100 * ((x - microaggregate(x, k)) ** 2).mean() / x.var()
         assert f"{loss:.3g}%" in report.text
     assert report.figures.before.quantiles[-1] == approx(np.sort(x)[-20:].mean())
+
+
+@pytest.mark.parametrize("units", [300, 70_000])
+def test_under_noise_the_originals_are_the_true_ones_and_a_unit_counts_once(
+    tmp_path, monkeypatch, units
+):
+    monkeypatch.setenv("MICROAGG_SECRET", SECRET)
+    x = incomes(units)
+    ids = np.append(np.arange(units), np.flatnonzero(x > 40_000))
+    report = reported(tmp_path, {"x": x[ids], "id": ids}, noise="50%", unit="id", k=5)
+    errors = np.abs(report.release["x"].to_numpy()[:units] - x)
+    assert report.figures.before.quantiles == approx(
+        [quantile(x, np.ones(units), level, 5) for level in LEVELS], rel=3e-3
+    )
+    assert report.figures.il1s == approx(errors.mean() / np.sqrt(2) / x.std(ddof=1))
+    top = np.square(errors[np.argsort(x)[-units // 20 :]]).sum()
+    assert report.figures.loss_shares[-1] == approx(top / np.square(errors).sum(), rel=1e-2)
+    assert "multiplied by a secret factor within 1 ± 50%" in report.words
+
+
+def test_each_column_of_a_joint_grouping_is_told_with_its_own_spread(tmp_path):
+    columns = {"x": {}, "y": {"min_spread": "20%"}}
+    report = reported(
+        tmp_path, {"x": incomes(99), "y": incomes(99, 2)}, columns=columns, joint="pca"
+    )
+    assert [column.rule.min_spread for column in report.columns] == [None, "20%"]
+    assert report.words.count("means are then grouped again") == 1
