@@ -13,6 +13,7 @@ nav:
   - index.md
   - Getting to a release:
       - tutorial.md
+      - inspect.md
       - protection.md
       - options.md
       - joint.md

@@ -21,6 +21,7 @@ from microagg_dist.settings.declarations import COLUMN_KEYS, SETTINGS, Setting, 
 ROOT = Path(__file__).resolve().parents[1]
 # Each public function, and its file in microagg_dist/commands/.
 PUBLIC = {
+    "inspect": "inspect",
     "run": "run",
     "sweep": "sweep",
     "verify": "verify",

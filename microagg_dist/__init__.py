@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. Every submodule is private and 
 from microagg_dist._version import __version__
 from microagg_dist.commands.signatures import (
     export,
+    inspect,
     microaggregate,
     optimal_groups,
     run,
@@ -16,6 +17,8 @@ from microagg_dist.errors import InputError, LimitError, MicroaggError, RunError
 from microagg_dist.results import (
     ColumnSummary,
     ExportSummary,
+    InspectedColumn,
+    Inspection,
     Summary,
     SweepPoint,
     SweepSummary,
@@ -27,6 +30,8 @@ __all__ = [
     "ColumnSummary",
     "ExportSummary",
     "InputError",
+    "InspectedColumn",
+    "Inspection",
     "LimitError",
     "MicroaggError",
     "RunError",
@@ -37,6 +42,7 @@ __all__ = [
     "VerificationError",
     "__version__",
     "export",
+    "inspect",
     "microaggregate",
     "optimal_groups",
     "read_job_file",

@@ -1,6 +1,6 @@
 """What a job reports when it ends."""
 
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 from msgspec import Struct
@@ -134,6 +134,38 @@ class SweepSummary(_Report, frozen=True, kw_only=True):
     warnings: list[str] = []
     warning_codes: list[str] = []  # one for each warning
     columns: dict[str, list[SweepPoint]] = {}
+    detected: dict[str, Any] | None = None
+
+
+Role = Literal["identifier", "amount", "category", "weight"]
+
+
+class InspectedColumn(_Report, frozen=True, kw_only=True):
+    """One column in a sample. `role` is a guess, and None if the sample tells nothing.
+
+    `given_away_by` names the columns that would reveal it, and `relations` says how.
+    """
+
+    type: str
+    role: Role | None
+    reason: str  # for the guess
+    share_missing: float | None = None
+    share_zero: float | None = None
+    missing_codes: list[str] = []  # likely ones, as `keep` takes them
+    given_away_by: list[str] = []
+    relations: list[str] = []
+
+
+class Inspection(_Report, frozen=True, kw_only=True):
+    """The outcome of `inspect`. Its figures are of `sampled_rows` of the input's `rows`."""
+
+    rows: int
+    sampled_rows: int
+    seconds: float = 0.0
+    warnings: list[str] = []
+    warning_codes: list[str] = []  # one for each warning
+    columns: dict[str, InspectedColumn] = {}
+    job_file: str | None = None
     detected: dict[str, Any] | None = None
 
 

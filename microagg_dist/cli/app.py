@@ -87,6 +87,26 @@ def verify(output: str | None, original: str | None, **flags: Any) -> None:
 @microagg.command(
     cls=Command,
     epilog="""
+  Look at a file, and draft a job file to check and then run:
+    microagg inspect survey.dta --write job.toml
+    microagg run survey.dta release/ --config job.toml
+""",
+)
+@click.argument("input")
+@click.option(
+    "--write", metavar="JOB", multiple=True, callback=single, help="Draft a commented job file."
+)
+@click.option("--overwrite", is_flag=True, help="Replace JOB if it exists.")
+def inspect(input: str, write: str | None, overwrite: bool, **flags: Any) -> None:
+    """Describe each column of INPUT from a sample, and guess its role. Writes no release."""
+    call = Call.of("inspect", flags, input=input, write=write, overwrite=overwrite)
+    found = perform("inspect", call)
+    display.show(found, call.as_json)
+
+
+@microagg.command(
+    cls=Command,
+    epilog="""
   See what groups of 3, 10 and 100 within each region would lose:
     microagg sweep register.parquet -c income -k 3,10,100 --by region
 """,

@@ -1,14 +1,17 @@
 """Summaries as text or JSON on stdout, and warnings on stderr."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import click
 import msgspec
 
+from microagg_dist.cli.inspection import inspection_lines
 from microagg_dist.measures.table import Measure, as_percent, told_apart, worth_showing
 from microagg_dist.results import (
     ExportSummary,
+    Inspection,
     Limit,
     PlanSummary,
     Summary,
@@ -22,7 +25,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
-def show(outcome: Summary | SweepSummary | Verification, as_json: bool) -> None:
+def show(outcome: Summary | SweepSummary | Verification | Inspection, as_json: bool) -> None:
     if not isinstance(outcome, Verification):
         show_warnings(outcome)
     if as_json:
@@ -30,13 +33,15 @@ def show(outcome: Summary | SweepSummary | Verification, as_json: bool) -> None:
         return
     if isinstance(outcome, Verification):
         lines = _verification(outcome)
+    elif isinstance(outcome, Inspection):
+        lines = chain(_detected(outcome.detected), inspection_lines(outcome))
     else:
         lines = _run(outcome) if isinstance(outcome, Summary) else _sweep(outcome)
     for line in lines:
         click.echo(printable(line))
 
 
-def show_warnings(outcome: Summary | SweepSummary | ExportSummary) -> None:
+def show_warnings(outcome: Summary | SweepSummary | ExportSummary | Inspection) -> None:
     for text, code in zip(outcome.warnings, outcome.warning_codes, strict=True):
         click.echo(f"Warning: {printable(text)} [{code}]", err=True)
 

@@ -20,6 +20,7 @@ _STAGES = {
     "resume": ("Checking the work of the earlier run", 1),
     "detect": ("Detecting the CSV format", 4),
     "convert": ("Converting the input", 6),
+    "sample": ("Reading a sample", 2),
     "units": ("Finding the rows of each unit", 4),
     "members": ("Copying values to the rows of each unit", 2),
     "scan": ("Reading the protected columns", 2),
@@ -50,6 +51,8 @@ def expected_stages(command: str, given: Mapping[str, Any]) -> list[str]:
     stages = ["resume", "detect", "convert"]
     if command == "export":
         return ["read", "count", "judge", "measure", "shuffle", "export"]
+    if command == "inspect":
+        return [*stages, "sample"]
     if command == "verify":
         return [*stages, "read", "count", "judge"]
     joint = given.get("joint")
@@ -92,7 +95,7 @@ class WholeJob:
             if (rounds := self._stages.count(stage)) > 1:
                 self.words += f" ({self._stages[: self._next].count(stage)} of {rounds})"
         elif stage == "scan":
-            self.words = "Looking for copies of the protected columns"
+            self.words = "Looking for columns that reveal others"
         # One part is held back, for the stages that could not be foreseen.
         later = 1 + sum(_STAGES[name][1] for name in self._stages[self._next :])
         self.share = self._start = self._end

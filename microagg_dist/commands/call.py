@@ -134,15 +134,17 @@ def opened_input(given: Any) -> "OpenedInput | None":
     return Frame(given)
 
 
-def input_and_settings(given: dict[str, Any]) -> tuple["OpenedInput", Settings]:
+def input_and_settings(
+    given: dict[str, Any], protects: bool = True
+) -> tuple["OpenedInput", Settings]:
     input = opened_input(given.get("input"))
     if input is None or isinstance(input, str):
-        settings = parse_settings(given)
+        settings = parse_settings(given, protects=protects)
         return settings.input, settings
     for key in ("format", "input_storage_options"):
         if given.get(key):
             raise InputError(f"{key} is for files, but the input is {input.label()}. Leave it out.")
-    return input, parse_settings(given | {"input": input.root})
+    return input, parse_settings(given | {"input": input.root}, protects=protects)
 
 
 def report_for(settings: Settings) -> "Report | None":

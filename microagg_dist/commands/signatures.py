@@ -10,7 +10,7 @@ from decimal import Decimal
 from typing import TYPE_CHECKING, Any, Literal, Never, TypedDict
 
 from microagg_dist.commands.call import Input, Path
-from microagg_dist.results import ExportSummary, Summary, SweepSummary, Verification
+from microagg_dist.results import ExportSummary, Inspection, Summary, SweepSummary, Verification
 
 if TYPE_CHECKING:
     import numpy as np
@@ -45,6 +45,127 @@ class ColumnSettings(TypedDict, total=False):
 
 
 Columns = str | Mapping[str, ColumnSettings | None] | Iterable[str | Mapping[str, Any]]
+
+
+def inspect(
+    input: Input,
+    *,
+    write: Path | None = None,
+    overwrite: bool = False,
+    sheet: str | None = None,
+    format: Literal["parquet", "csv", "stata", "spss", "sas", "excel", "delta", "iceberg"]
+    | None = None,
+    table_version: int | None = None,
+    where: Mapping[str, Value] | None = None,
+    separator: str | None = None,
+    quote: str | None = None,
+    encoding: str | None = None,
+    line_end: Literal["lf", "crlf", "cr"] | None = None,
+    quoted_newlines: bool | None = None,
+    skip_rows: int | None = None,
+    empty_rows: Literal["skip", "keep"] | None = None,
+    decimal_mark: Literal[".", ","] | None = None,
+    thousands: str | None = None,
+    currency: str | None = None,
+    missing: str | Iterable[str] | None = None,
+    date_format: str | None = None,
+    text: str | Iterable[str] | None = None,
+    also_missing: str | Iterable[str] | None = None,
+    skip_last: int | None = None,
+    keep_total_rows: bool | None = None,
+    skip_first: int | None = None,
+    skip_line: int | str | Iterable[int | str] | None = None,
+    skip_repeated_headers: bool | None = None,
+    names: str | Iterable[str] | None = None,
+    column_name: str | Iterable[str] | None = None,
+    row_names: bool | None = None,
+    pad_rows: bool | None = None,
+    backslash_escapes: bool | None = None,
+    allow_stray_bytes: bool | None = None,
+    assume_utc: bool | None = None,
+    mixed_files: bool | None = None,
+    memory: str | float | None = None,
+    workers: int | None = None,
+    chunk_rows: int | None = None,
+    work_dir: Path | None = None,
+    scheduler: Path | None = None,
+    scheduler_file: Path | None = None,
+    retry_for: str | float | timedelta | None = None,
+    storage_options: dict[str, Any] | None = None,
+    input_storage_options: dict[str, Any] | None = None,
+    output_storage_options: dict[str, Any] | None = None,
+    work_storage_options: dict[str, Any] | None = None,
+    json: bool | None = None,
+    quiet: bool | None = None,
+    **unknown: Never,
+) -> Inspection:
+    """Describe each column of `input` from a sample, and guess its role. No release is written.
+
+    `input` is as for `run`. `write` names a job file to draft, which `overwrite` may replace:
+
+        for name, column in inspect("survey.dta", write="job.toml").columns.items():
+            print(name, column.role, column.given_away_by)
+
+    Raises InputError if the input or the settings are wrong, and RunError if reading fails.
+
+    Reading the input (detected unless given):
+        sheet: Excel: the sheet's name.
+        format: The input's format.
+        table_version: Read this version of a Delta table, or this snapshot of an Iceberg table.
+            Default: the current one; for verify, the release's.
+        where: Read only the rows with this value.
+        separator: CSV: the field separator, or tab.
+        quote: CSV: the quote character, or none.
+        encoding: The encoding of text, such as utf-8 or windows-1252.
+        line_end: CSV: what ends a line.
+        quoted_newlines: CSV: whether cells hold line breaks.
+        skip_rows: CSV, Excel: the number of lines above the header.
+        empty_rows: CSV, Excel: pass over empty rows, or read them as nulls.
+        decimal_mark: CSV, Excel: the decimal mark.
+        thousands: CSV, Excel: the thousands separator, or none.
+        currency: CSV, Excel: the currency sign beside amounts.
+        missing: CSV, Excel: a missing code, in place of the usual ones.
+        date_format: CSV, Excel: such as %d/%m/%Y.
+        text: CSV, Excel: keep this column as text.
+        also_missing: CSV, Excel: one more missing code among numbers and dates.
+        skip_last: CSV, Excel: leave out this many closing rows, such as a total or a note.
+        keep_total_rows: CSV, Excel: rows that look like totals are records.
+        skip_first: CSV, Excel: leave out this many rows below the header, such as labels.
+        skip_line: CSV, Excel: leave out line N, or lines N-M.
+        skip_repeated_headers: CSV, Excel: leave out the rows that repeat the header.
+        names: CSV, Excel: the columns' names, if there is no header.
+        column_name: CSV, Excel: give the Nth column this name.
+        row_names: CSV: whether the header lacks a cell for the first column.
+        pad_rows: CSV: fill up short rows with empty cells.
+        backslash_escapes: CSV: a quote inside a quoted cell follows a backslash.
+        allow_stray_bytes: CSV: read bytes that do not fit the encoding as Windows-1252.
+        assume_utc: CSV, Excel: times without a zone, among times with one, are UTC.
+        mixed_files: CSV, Excel: each file spells numbers and dates in its own way.
+
+    Memory, cores and clusters:
+        memory: The peak memory of one process, such as 1GB. Default: half the machine's.
+        workers: The number of local threads. Default: the usable cores.
+        chunk_rows: The rows that one task takes. Default: what fits in memory.
+        work_dir: Where scratch files go. They hold original values.
+        scheduler: Run on the Dask cluster at this address.
+        scheduler_file: Run on the Dask cluster that this file names.
+
+    Remote storage:
+        retry_for: How long a failing request to a URL is tried again, such as 10m. Default: five
+            tries.
+        storage_options: An fsspec option for every URL.
+        input_storage_options: An fsspec option for the input only.
+        output_storage_options: An fsspec option for the output only.
+        work_storage_options: An fsspec option for the work folder only.
+
+    What is shown:
+        json: Print the summary as one JSON object.
+        quiet: Show no progress.
+    """
+    arguments = _arguments(locals())
+    from microagg_dist.commands import inspect as command
+
+    return command.inspect(**arguments)
 
 
 def run(

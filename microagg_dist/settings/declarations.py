@@ -36,10 +36,10 @@ HEADINGS = {
     (RELEASE := "The release"): ("run",),
     (APPROVAL := "Limits and checks before publishing"): ("run",),
     (JOB_FILE := "Job file"): ("run", "verify"),
-    (READING := "Reading the input (detected unless given)"): ("run", "sweep"),
-    (MACHINE := "Memory, cores and clusters"): ("run", "sweep", "verify", "export"),
-    (STORAGE := "Remote storage"): ("run", "sweep", "verify", "export"),
-    (SHOWN := "What is shown"): ("run", "sweep", "verify", "export"),
+    (READING := "Reading the input (detected unless given)"): ("run", "sweep", "inspect"),
+    (MACHINE := "Memory, cores and clusters"): ("run", "sweep", "verify", "export", "inspect"),
+    (STORAGE := "Remote storage"): ("run", "sweep", "verify", "export", "inspect"),
+    (SHOWN := "What is shown"): ("run", "sweep", "verify", "export", "inspect"),
 }
 
 

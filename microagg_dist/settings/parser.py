@@ -36,10 +36,13 @@ _ALL_KEYS = (
 
 
 @checking_settings()
-def parse_settings(given: Mapping[str, Any], reads_secret: bool = True) -> Settings:
+def parse_settings(
+    given: Mapping[str, Any], reads_secret: bool = True, protects: bool = True
+) -> Settings:
     """Validate settings given under their long names. A None counts as not given.
 
     Without `reads_secret`, they can be compared with a release, but cannot make one with noise.
+    Without `protects`, they only say how to read the input, and need name no column.
     """
     refuse_unknown(given, _ALL_KEYS)
     flat = _normalise(given)
@@ -50,7 +53,7 @@ def parse_settings(given: Mapping[str, Any], reads_secret: bool = True) -> Setti
     rules = [
         parse_rule(shared | _pick(own, RULE_KEYS) | {"name": name}) for name, own in columns.items()
     ]
-    if not rules:
+    if protects and not rules:
         raise InputError("No column to protect is given. Name one with -c.")
     parts = {
         "rules": rules,

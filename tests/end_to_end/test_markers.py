@@ -15,7 +15,7 @@ import pytest
 from file_contents import contents
 from parquet_surgery import rewrite
 
-from microagg_dist import InputError, LimitError, run, verify
+from microagg_dist import InputError, LimitError, inspect, run, verify
 from microagg_dist.columns import metadata
 from microagg_dist.parquet.copying import chunks
 
@@ -122,6 +122,23 @@ def test_no_marker_is_in_a_release_or_a_report_or_a_log(seed, tmp_path, caplog, 
 @pytest.mark.parametrize("seed", range(6))
 def test_no_marker_is_in_what_a_failing_run_says(seed, fault, tmp_path, caplog, capfd):
     assert not markers_found(seed, tmp_path, caplog, capfd, fault)
+
+
+@pytest.mark.parametrize("fault", [None, "cut short", "text", "spelling"])
+@pytest.mark.parametrize("seed", range(6))
+def test_no_marker_is_in_what_inspect_says_or_drafts(seed, fault, tmp_path, caplog, capfd):
+    rng = np.random.default_rng(seed)
+    frame = planted(rng)
+    write_input(rng, frame, tmp_path / "in", seed % 3 == 2, fault)
+    caplog.set_level(logging.DEBUG)
+    try:
+        said = repr(inspect(tmp_path / "in", write=tmp_path / "job.toml", json=True))
+        said += (tmp_path / "job.toml").read_text()
+    except InputError as error:
+        said = "".join(traceback.format_exception(error))
+        assert fault, said
+    said += caplog.text + "".join(capfd.readouterr())
+    assert not [marker for marker in spellings(frame) if marker in said.encode()]
 
 
 def test_the_search_finds_markers_in_metadata_that_is_let_through(

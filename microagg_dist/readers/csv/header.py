@@ -153,7 +153,7 @@ def _own_header(
             raise _no_header(samples, places, sought, label)
         header = Header(samples[0], filled[0], [], filled[0] + 1)
     # If no name vouches for the line, a record's cells could become the columns' names.
-    is_unconfirmed = is_sought and renamed and not in_file
+    is_unconfirmed = is_sought and not in_file
     if is_unconfirmed and any(map(looks_numeric, header.cells)):
         raise InputError(
             f"{label}, line {header.line + 1} has numbers. Give --skip-rows {header.line} if it is "
