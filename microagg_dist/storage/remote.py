@@ -170,8 +170,11 @@ class RemoteStore(Store):
         return dict(fs.info(path))
 
     def _find(self, fs: Any) -> Iterable[dict[str, Any]]:
-        """The details of everything below the root of an object store."""
+        """The details of everything below the root of an object store, and perhaps of more."""
         found = fs.find(self.root, detail=True)
+        if not isinstance(found, dict):  # adlfs stops at an object that is named like the folder
+            container, _, key = self.root.partition("/")
+            found = fs.find(container, prefix=key, detail=True)
         return [details | {"name": path} for path, details in found.items()]
 
     def _list(self, fs: Any) -> Iterable[dict[str, Any]]:

@@ -1,6 +1,7 @@
 import os
 
 import pytest
+from emulators import Azure, Gcs
 from interruptions import JOB, register, values
 from servers import NO_CLOUD, S3, Cluster
 
@@ -20,6 +21,23 @@ def s3(tmp_path_factory):
     server = S3(tmp_path_factory.mktemp("s3"))
     yield server
     server.server.kill()
+
+
+@pytest.fixture(scope="session")
+def azure(tmp_path_factory):
+    emulator = Azure(tmp_path_factory.mktemp("azure"))
+    yield emulator
+    emulator.server.kill()
+
+
+@pytest.fixture(scope="session")
+def gcs(tmp_path_factory):
+    emulator = Gcs(tmp_path_factory.mktemp("gcs"))
+    with pytest.MonkeyPatch.context() as environment:
+        for name, value in emulator.variables.items():
+            environment.setenv(name, value)
+        yield emulator
+    emulator.server.kill()
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,7 @@ import paramiko
 import pyarrow.parquet as pq
 import pytest
 from gateway import DENIED, gateway
-from interruptions import JOB, interrupt, register, run_with, values
+from interruptions import JOB, interrupt, paused, register, run_with, values
 from store_servers import LOGIN, PASSWORD, ArrowDisk, sftp_server, web_server
 
 from microagg_dist import run, verify
@@ -20,7 +20,9 @@ from microagg_dist.errors import InputError, RunError
 from microagg_dist.storage import open_store, retries
 from microagg_dist.storage.store import MissingFileError, StorageError
 
-WRITABLE = ["disk", "s3", "sftp", "arrow"]
+pytestmark = pytest.mark.slow
+CLOUDS = ["s3", "azure", "gcs"]
+WRITABLE = ["disk", *CLOUDS, "sftp", "arrow"]
 writable = pytest.mark.parametrize("place", WRITABLE, indirect=True)
 DATA = np.random.default_rng(0).bytes(300_000)
 
@@ -69,13 +71,16 @@ def place(request, served, monkeypatch):
         return {str(path.relative_to(served)): path.read_bytes() for path in found}
 
     place = SimpleNamespace(url=str(served), options={}, put=put, files=files)
-    if request.param == "s3":
-        s3, closed = request.getfixturevalue("s3"), []
-        bucket = s3.bucket()
-        place.url, place.close = f"s3://{bucket}", closed.append
-        place.put = lambda name, data: s3.client.put_object(Bucket=bucket, Key=name, Body=data)
-        place.files = lambda: s3.contents(bucket)
-        with gateway(s3, lambda r: DENIED if closed and "list-type" in r.path else None) as options:
+    if request.param in CLOUDS:
+        cloud = request.getfixturevalue(request.param)
+        bucket = cloud.bucket()
+        closed = []
+        place.url, place.close = f"{cloud.scheme}://{bucket}", closed.append
+        place.put = lambda name, data: cloud.put(bucket, name, data)
+        place.files = lambda: cloud.contents(bucket)
+        with gateway(
+            cloud, lambda r: DENIED if closed and "prefix=" in r.path else None
+        ) as options:
             place.options = options
             yield place
         return
@@ -150,7 +155,7 @@ def test_what_is_written_is_listed_and_what_is_deleted_is_gone(place, store):
     assert sorted(place.files()) == ["top/B", "top/a/b/é", "top/g1"]
     store.sweep_up()
     assert len(place.files()) == 3
-    place.put("topmost", b"")
+    place.put("topmost", b"3")
     store.clear()
     assert list(place.files()) == ["topmost"] and not any(store.level())
 
@@ -171,9 +176,9 @@ def test_a_partition_that_cannot_be_listed_fails_the_listing_and_the_run(place, 
     place.close("y=2")
     with pytest.raises(StorageError, match="Could not"):
         store.entries()
-    with pytest.raises(RunError, match="Could not"):
+    with pytest.raises(RunError, match="Could not") as failed:
         run(f"{place.url}/top", out, **JOB, storage_options=place.options)
-    assert not out.exists()
+    assert not out.exists() and failed.value.code == "access_denied"
 
 
 @writable
@@ -191,6 +196,37 @@ def test_a_whole_release_is_made_replaced_and_verified_within_one_store(place, s
     released = {name.removeprefix("out/"): data for name, data in files.items()}
     assert values(released) == values(tmp_path / "local")
     assert not [*served.glob("out/region*"), *served.glob(".*"), *served.glob("work/*")]
+
+
+@pytest.mark.parametrize("place", CLOUDS, indirect=True)
+def test_an_object_that_is_named_like_a_folder_neither_hides_it_nor_is_replaced(
+    place, store, source
+):
+    for name in ("top", "top/a", "top/sub/b", "topmost/c"):
+        place.put(name, b"1")
+    assert [entry.name for entry in store.entries()] == ["a", "sub/b"]
+    with pytest.raises(InputError, match="is a file"):
+        run(source, f"{place.url}/top", **JOB, storage_options=place.options)
+
+
+@pytest.mark.parametrize("place", CLOUDS, indirect=True)
+def test_a_missing_bucket_is_named_in_each_cloud(place, source):
+    with pytest.raises(InputError, match=r"bucket of OUTPUT .* does not exist"):
+        run(source, f"{place.url}absent/out", **JOB, storage_options=place.options)
+
+
+@pytest.mark.parametrize("place", ["azure", "gcs"], indirect=True)
+def test_a_run_that_is_killed_resumes_in_each_cloud(place, source, expected):
+    upload(place, source, "in")
+    input, output, work = (f"{place.url}/{name}" for name in ("in", "out", "work"))
+    flags = [f"--storage-option={key}={value}" for key, value in place.options.items()]
+    with paused("write", "run", input, output, "--work-dir", work, "-c", "income", *flags):
+        pass  # leaving the block is kill -9
+    assert {name.partition("/")[0] for name in place.files()} == {"in", "work", ".out.microagg"}
+    again = run(input, output, columns=["income"], work_dir=work, storage_options=place.options)
+    assert again.reused_tasks
+    files = {name: data for name, data in place.files().items() if not name.startswith("in/")}
+    assert values({name.removeprefix("out/"): data for name, data in files.items()}) == expected
 
 
 @pytest.mark.parametrize("error", [TimeoutError(), FileNotFoundError(), "swallowed"])

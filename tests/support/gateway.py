@@ -1,9 +1,9 @@
-"""A second endpoint in front of the test's S3 server, which can refuse chosen requests."""
+"""A second endpoint in front of the test's object store, which can refuse chosen requests."""
 
 import http.client
 import threading
 import time
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ class _Server(ThreadingHTTPServer):
 
 
 @contextmanager
-def gateway(s3, refusal=lambda request: None, answers=None, added=lambda request: (), log=None):
+def gateway(store, refusal=lambda request: None, answers=None, added=lambda request: (), log=None):
     """Yields storage options. `refusal(request)` returns one of the errors above, or None.
 
     It may also alter `request.path`. The server's answers are appended to the list `answers`,
@@ -51,7 +51,7 @@ def gateway(s3, refusal=lambda request: None, answers=None, added=lambda request
                 quoted = self.headers["Authorization"]
                 text = f"<Error><Code>{refused[1]}</Code><Message>{quoted}</Message></Error>"
                 return self.answer(refused[0], [("Content-Length", len(text))], text.encode())
-            with closing(http.client.HTTPConnection(LOOPBACK, s3.port)) as upstream:
+            with closing(http.client.HTTPConnection(LOOPBACK, store.port)) as upstream:
                 headers = {key: value for key, value in self.headers.items() if key != "Expect"}
                 upstream.request(self.command, self.path, body, headers)
                 reply = upstream.getresponse()
@@ -63,16 +63,19 @@ def gateway(s3, refusal=lambda request: None, answers=None, added=lambda request
             if answers is not None:
                 answers.append(body)
             self.send_response_only(status)
-            for name, value in {**dict(headers), "Connection": "close"}.items():
-                self.send_header(name, value)
-            self.end_headers()
-            self.wfile.write(b"" if self.command == "HEAD" else body)
+            for name, value in headers:
+                if name.lower() not in ("connection", "keep-alive", "transfer-encoding"):
+                    self.send_header(name, value)
+            self.send_header("Connection", "close")
+            with suppress(ConnectionError):  # gcsfs asks twice at once, and drops the slower
+                self.end_headers()
+                self.wfile.write(b"" if self.command == "HEAD" else body)
 
         do_GET = do_PUT = do_POST = do_HEAD = do_DELETE = relay
 
     with _Server((LOOPBACK, 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         try:
-            yield s3.options | {"endpoint_url": f"http://{LOOPBACK}:{server.server_port}"}
+            yield store.options_at(server.server_port)
         finally:
             server.shutdown()

@@ -44,13 +44,14 @@ NO_CLOUD = {
 
 
 class Server:
-    """A Python module run as a process, with its output in a file."""
+    """A Python module, or a program given as a Path, as a process with its output in a file."""
 
-    def __init__(self, folder, *arguments, **variables):
+    def __init__(self, folder, program, *arguments, **variables):
+        command = [program] if isinstance(program, Path) else [sys.executable, "-m", program]
         self.log = folder / f"{uuid.uuid4().hex}.log"
         with self.log.open("wb") as log:
             self.process = subprocess.Popen(
-                [sys.executable, "-m", *map(str, arguments)],
+                [*command, *map(str, arguments)],
                 cwd=folder,
                 env=environment(**variables),
                 stdin=subprocess.DEVNULL,
@@ -71,14 +72,22 @@ class Server:
 class S3:
     """moto_server, with a plain client to look behind the job's back."""
 
+    scheme = "s3"
+
     def __init__(self, folder):
         self.server = Server(folder, "moto.server", "-H", LOOPBACK, "-p", 0)
         self.port = wait_until(self.server.listening, "moto_server")[0].port
         self.endpoint = f"http://{LOOPBACK}:{self.port}"
-        self.options = {"endpoint_url": self.endpoint, "key": KEY, "secret": SECRET}
+        self.options = self.options_at(self.port)
         self.client = boto3.Session(KEY, SECRET, region_name="us-east-1").client(
             "s3", endpoint_url=self.endpoint
         )
+
+    def options_at(self, port):
+        return {"endpoint_url": f"http://{LOOPBACK}:{port}", "key": KEY, "secret": SECRET}
+
+    def put(self, bucket, key, data):
+        self.client.put_object(Bucket=bucket, Key=key, Body=data)
 
     def bucket(self, name=None):
         name = name or f"b{uuid.uuid4().hex}"
