@@ -18,6 +18,7 @@ class Cause(enum.Enum):
 
     BAD_SETTINGS = "A flag, a job file or a keyword is wrong"
     BAD_INPUT = "The input cannot be read, or does not suit the settings"
+    BAD_CLUSTER = "A worker has other versions, or cannot see a place"
     OUTPUT_EXISTS = "The destination holds something that may not be replaced"
     VIOLATION = "A release breaks its promises"
     LIMIT_BROKEN = "The release breaks a limit or `--strict`"

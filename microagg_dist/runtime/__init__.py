@@ -12,7 +12,7 @@ from typing import Any
 
 import dask.system
 
-from microagg_dist.errors import InputError
+from microagg_dist.errors import InputError, checking_settings
 from microagg_dist.runtime.cluster import connect, on_cluster, seceded, worker_budget
 from microagg_dist.runtime.executor import Executor, Threads, machine_memory
 from microagg_dist.settings.declarations import Resources
@@ -29,7 +29,8 @@ def open_executor(resources: Resources) -> Iterator[Executor]:
         with connect(resources) as client, seceded(worker), on_cluster(client, resources) as one:
             yield one
     elif worker:  # the job is itself a Dask task, and keeps to that task's share of the worker
-        threads, slots = resources.workers or 1, worker.state.nthreads
+        threads = resources.workers or 1
+        slots = worker.state.nthreads
         limit = worker.memory_manager.memory_limit
         yield Threads(worker_budget(limit, resources.memory, threads / slots), threads)
     elif client := _from_distributed("default_client"):
@@ -41,6 +42,7 @@ def open_executor(resources: Resources) -> Iterator[Executor]:
         yield Threads(memory, resources.workers or dask.system.CPU_COUNT)
 
 
+@checking_settings()
 def _check_cluster_settings(resources: Resources) -> None:
     if resources.workers:
         raise InputError(

@@ -2,6 +2,7 @@
 
 What is sent is a nested function, which travels by value, around a pickled task. So the scheduler
 needs no package, a worker of another version never unpickles a task, and no log can show one.
+Such a function is bytecode, which crashes another version of Python, so that is checked first.
 """
 
 import functools
@@ -9,6 +10,7 @@ import logging
 import operator
 import pickle
 import queue
+import sys
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +22,7 @@ import dask.config
 from dask.utils import format_time, parse_timedelta
 
 from microagg_dist._version import build
-from microagg_dist.errors import Cause, InputError, MicroaggError, RunError
+from microagg_dist.errors import Cause, InputError, MicroaggError, RunError, checking_settings
 from microagg_dist.runtime.executor import Executor, machine_memory
 from microagg_dist.runtime.tasks import Failure, Task
 from microagg_dist.settings.declarations import Resources
@@ -29,6 +31,8 @@ from microagg_dist.storage.credentials import public_url
 _WORKER_SHARE = 0.7  # a worker pauses at 80% of its limit
 _LEAST_SHARE_BYTES = 500 * 10**6  # most of it is the libraries, which a worker's threads share
 _STOP_WAIT_SECONDS = 120.0
+_TLS_SETTINGS = "distributed.comm.tls.ca-file, .client.cert and .client.key"
+_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _log = logging.getLogger("microagg_dist")
 
 
@@ -48,6 +52,7 @@ def on_cluster(client: Any, resources: Resources) -> Iterator["Cluster"]:
         request.release()
 
 
+@checking_settings()
 def worker_budget(limit: int | None, given: int | None, share: float = 1) -> int:
     """The memory to plan for on a worker with this limit, of which the job has `share`."""
     limit = limit or machine_memory()
@@ -64,7 +69,9 @@ class Cluster(Executor):
     is_cluster = True
 
     def __init__(self, client: Any, memory: int | None) -> None:
-        self._client, self._wait = client, _worker_wait()
+        self._client = client
+        self._wait = _worker_wait()
+        self._checked: set[str] = set()  # the workers that have this Python
         self._run = f"microagg-{uuid.uuid4().hex[:12]}"  # Dask skips a key that it has seen
         self._submitted = 0
         if not self._workers():
@@ -73,7 +80,8 @@ class Cluster(Executor):
         while not (workers := self._workers()):
             self._check_wait(started)
             time.sleep(0.2)
-        self.on_each_worker(Task(bool))  # checks their versions
+        self._check_pythons(InputError)
+        self.on_each_worker(Task(bool))  # checks their versions of this package
         self.processes = len(workers)
         self.threads = max(worker["nthreads"] for worker in workers)
         self.memory = min(worker_budget(worker["memory_limit"], memory) for worker in workers)
@@ -83,6 +91,22 @@ class Cluster(Executor):
             if self._client.status != "running":
                 raise ConnectionError
             return list(self._client.scheduler_info(n_workers=-1)["workers"].values())
+
+    def _check_pythons(self, error: type[MicroaggError] = RunError) -> None:
+        """Dask's own question about versions sends no code. It is asked again if workers join."""
+        with _cluster_errors():
+            if self._checked.issuperset(self._client.scheduler_info(n_workers=-1)["workers"]):
+                return
+            versions = self._client.get_versions()
+        processes = {f"Worker {address}": found for address, found in versions["workers"].items()}
+        for who, found in (processes | {"The scheduler": versions["scheduler"]}).items():
+            theirs = ".".join(found["host"]["python"].split(".")[:2])
+            if theirs != _PYTHON:
+                raise error(
+                    f"{who} has Python {theirs}, but this is {_PYTHON}. Use the same everywhere.",
+                    cause=Cause.BAD_CLUSTER,
+                )
+        self._checked.update(versions["workers"])
 
     def _check_wait(self, since: float) -> None:
         if time.monotonic() - since <= self._wait:
@@ -97,6 +121,7 @@ class Cluster(Executor):
         )
 
     def on_each_worker(self, task: Task) -> dict[str, Any]:
+        self._check_pythons()
         sealed = _seal(task)
 
         async def microagg_check() -> Any:
@@ -116,6 +141,7 @@ class Cluster(Executor):
     def run(
         self, name: str, tasks: Sequence[Task], on_done: Callable[[], None], threads: int
     ) -> list[Any]:
+        self._check_pythons()
         self._submitted += 1
         keys = [f"{name}-{self._run}{self._submitted:05d}-{index}" for index in range(len(tasks))]
         ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -172,6 +198,7 @@ class Cluster(Executor):
             time.sleep(0.1)
 
 
+@checking_settings()
 def _worker_wait() -> float:
     with suppress(ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError):
         seconds = float(parse_timedelta(dask.config.get("microagg.worker-wait", "10 minutes")))
@@ -189,7 +216,8 @@ def _seal(task: Task) -> Callable[[], tuple[str, Any]]:
     """A call that returns the worker's build and, if that is this one, the task's result."""
     from distributed.protocol.pickle import dumps
 
-    payload, expected = dumps(functools.partial(_on_worker, task)), build()
+    payload = dumps(functools.partial(_on_worker, task))
+    expected = build()
 
     def microagg_task() -> tuple[str, Any]:
         try:
@@ -221,16 +249,20 @@ def _raised(answer: Any) -> MicroaggError | None:
     return failure.error() if failure else None
 
 
-def _opened(answer: Any, who: str, error: type[Exception]) -> Any:
+def _opened(answer: Any, who: str, error: type[MicroaggError]) -> Any:
     if isinstance(answer, Exception):
         raise error(
             f"{who} could not load a task ({type(answer).__name__}). "
-            "Install the same Python and packages everywhere."
+            "Install the same Python and packages everywhere.",
+            cause=Cause.BAD_CLUSTER,
         )
     theirs, result = answer
     if theirs != build():
         has = "no microagg-dist" if theirs == "none" else f"microagg-dist {theirs}"
-        raise error(f"{who} has {has}, but this is {build()}. Install the same version everywhere.")
+        raise error(
+            f"{who} has {has}, but this is {build()}. Install the same version everywhere.",
+            cause=Cause.BAD_CLUSTER,
+        )
     return pickle.loads(result)
 
 
@@ -269,8 +301,9 @@ def seceded(worker: Any) -> Iterator[None]:
         yield
 
 
+@checking_settings()
 def connect(resources: Resources) -> Any:
-    from distributed import Client, Security
+    from distributed import Client
 
     file = resources.scheduler_file
     where = public_url(resources.scheduler or f"the address in {file}")
@@ -282,11 +315,17 @@ def connect(resources: Resources) -> Any:
         if time.monotonic() > deadline:
             raise InputError(f"The scheduler file {file} does not exist.")
         time.sleep(0.2)
+    security = _security()
     try:
         return Client(
-            resources.scheduler, scheduler_file=file, security=Security(), set_as_default=False
+            resources.scheduler, scheduler_file=file, security=security, set_as_default=False
         )
     except (ValueError, TypeError) as error:
+        if "ssl_context" in str(error):
+            raise InputError(
+                f"The scheduler at {where} uses TLS, but no certificates are set. Name them in "
+                f"Dask's settings {_TLS_SETTINGS}."
+            ) from None
         raise InputError(f"{where} is not a usable scheduler ({type(error).__name__}).") from None
     except (OSError, RuntimeError) as error:
         raise RunError(
@@ -294,3 +333,18 @@ def connect(resources: Resources) -> Any:
             "Check the address and the TLS settings.",
             cause=Cause.CLUSTER_UNAVAILABLE,
         ) from None
+
+
+def _security() -> Any:
+    """Dask's TLS settings. A file that cannot be loaded must not pass for a cluster's outage."""
+    from distributed import Security
+
+    try:
+        security = Security()
+        security.get_connection_args("client")
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"The TLS certificates cannot be loaded ({type(error).__name__}). Check Dask's "
+            f"settings {_TLS_SETTINGS}."
+        ) from None
+    return security

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 
-from microagg_dist.errors import InputError
+from microagg_dist.errors import Cause, InputError
 from microagg_dist.runtime import hooks
 from microagg_dist.runtime.executor import Executor
 from microagg_dist.runtime.scratch import Scratch
@@ -27,6 +27,8 @@ _DELETED = f"{_CHECKPOINTS}/deleted-"
 
 class BlindWorkerError(InputError):
     """A worker cannot reach a place. Once it can, the same command works."""
+
+    cause = Cause.BAD_CLUSTER
 
 
 class _Deletion(NamedTuple):

@@ -265,6 +265,29 @@ def test_a_scheduler_that_is_not_there_is_named(source, out, tmp_path):
             run(source, out, **job, scheduler_file=tmp_path / "absent.json")
 
 
+def test_workers_on_another_python_are_refused_before_any_code_is_sent(
+    on_cluster, source, out, monkeypatch
+):
+    monkeypatch.setattr("microagg_dist.runtime.cluster._PYTHON", "3.99")
+    for sender in ("run", "map"):
+        monkeypatch.delattr(Client, sender)
+    with pytest.raises(InputError, match=r"Worker .* has Python 3\.\d+, but this is 3\.99") as bad:
+        run(source, out, **JOB, **on_cluster)
+    assert bad.value.code == "bad_cluster"
+
+
+@pytest.mark.parametrize(
+    "files, cause", [(None, "no certificates are set"), ("absent.pem", "cannot be loaded")]
+)
+def test_tls_without_certificates_is_refused_by_its_cause(source, out, tmp_path, files, cause):
+    settings = {f"distributed.comm.tls.{name}": files for name in ("ca-file", "client.cert")}
+    with unused_port() as holder, dask.config.set(settings):
+        address = f"tls://{LOOPBACK}:{holder.getsockname()[1]}"
+        with pytest.raises(InputError, match=cause) as refused:
+            run(source, out, **JOB, scheduler=address, work_dir=tmp_path / "work")
+    assert refused.value.code == "bad_settings"
+
+
 def tls_settings(folder):
     certificate, key = folder / "cert.pem", folder / "key.pem"
     request = "openssl req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=test"
