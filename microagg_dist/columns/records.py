@@ -4,6 +4,7 @@ A record is a row of 8-byte words: the stratum's hash (two words, if there are s
 key (if it is not the value itself), the values, and the weight (if any).
 """
 
+import functools
 import math
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -23,6 +24,7 @@ from microagg_dist.columns.totals import total_type
 from microagg_dist.compiled.kernels import Array, Floats, Ints, Words
 from microagg_dist.errors import InputError
 from microagg_dist.settings.declarations import Joint, Rule, blocks_of
+from microagg_dist.settings.group_rules import ColumnType
 from microagg_dist.settings.secret import Secret
 from microagg_dist.settings.spellings import terms_of
 from microagg_dist.solver import hashing
@@ -217,20 +219,16 @@ class Grouping:
     def allowed_groups(self, rule: Rule, column: int = 0) -> tuple[Rules, Grid | None]:
         """One of the `choices` in the solver's terms, with the grid that its borders keep to."""
         codec = self.codecs[column]
-        spread = rule.min_spread or ""
-        if codec.is_date and (rule.p_percent or spread.endswith("%")):
-            raise InputError(
-                f"A percentage of a date means nothing, and column {codec.name!r} holds dates. "
-                "Give a duration instead, such as --min-spread 30d."
-            )
-        rules, grid = Rules(rule.k, p_percent=float(rule.p_percent or 0)), None
-        if spread.endswith("%"):
-            rules = rules._replace(spread_percent=float(spread[:-1]))
-            grid = logarithmic_grid(rules.spread_percent)
-        elif spread:
-            rules = rules._replace(spread=spread_in(codec, spread))
-            grid = linear_grid(rules.spread)
-        return rules, Grid() if rule.method == "single" else grid
+        kind = ColumnType(codec.name, codec.is_date, functools.partial(spread_in, codec))
+        numbers = {}
+        for own in rule.group_rules:
+            numbers |= own.for_solver(kind)
+        rules = Rules(rule.k, **numbers)
+        if rule.method == "single":
+            return rules, Grid()
+        if rules.spread_percent:
+            return rules, logarithmic_grid(rules.spread_percent)
+        return rules, linear_grid(rules.spread) if rules.spread else None
 
     def restore(
         self, originals: pa.RecordBatch, released: Floats, alone: Flags
@@ -251,13 +249,10 @@ class Grouping:
             columns[codec.name] = codec.restore(original, values, stays, suppressed)
         return columns
 
-    def refuse_negative(self, least: float, where: str) -> None:
-        if least < 0:
-            raise InputError(
-                f"Column {self.rule.name!r}{where} has a negative value, for which the p% rule is "
-                "not defined. Use --min-spread instead, or give --above 0, which publishes the "
-                "values up to zero as they are."
-            )
+    def check_least(self, least: float, where: str) -> None:
+        """Raise InputError if a rule on groups is not defined for this least value."""
+        for rule in self.rule.group_rules:
+            rule.check_least(least, f"Column {self.rule.name!r}{where}")
 
     def check(self, decoded: Decoded, where: str) -> tuple[Extent, WeightRange]:
         """The values' extent and the weights' range. Raises InputError for what cannot be used."""
@@ -273,8 +268,8 @@ class Grouping:
                     f"Column {name!r}{where} holds an infinity, or a number too large to square. "
                     f"Replace it with null{', or leave it alone with --keep' * can_keep}."
                 )
-        if self.rule.p_percent and not self.selection.by_rank:
-            self.refuse_negative(lows[0], where)
+        if not self.selection.by_rank:
+            self.check_least(lows[0], where)
         extent = Extent(lows, highs, gaps)
         if decoded.weights is None:
             return extent, WeightRange()

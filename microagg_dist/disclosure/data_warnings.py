@@ -32,7 +32,10 @@ def data_warnings(job: PlannedJob, solved: Solved) -> Iterator[Notice]:
             )
     yield from _risk_warnings(solved)
     if loss.suppressed:
-        rules = " and ".join(grouped.rule.group_rules)
+        flags = [
+            str(own) for rule in grouping.rules_under(grouped.rule) for own in rule.group_rules
+        ]
+        rules = " and ".join(dict.fromkeys(flags))
         unmet = rules and f", or that cannot meet {rules},"
         yield Notice(
             Kind.SUPPRESSED_STRATA,
@@ -98,20 +101,20 @@ def _risk_warnings(solved: Solved) -> Iterator[Notice]:
             sums = solution.loss.sums[column]
             close = sums.unchanged if codec.is_date else sums.within(1000)
             if 2 * close > sums.rows:
-                risky.append((close / sums.rows, solution.grouped.rule))
+                rules = solved.scanned.grouping.rules_under(solution.grouped.rule)
+                risky.append((close / sums.rows, rules[column]))
         if risky:
             share, rule = min(risky, key=lambda choice: choice[0])
-            choice = ", ".join([f"k={rule.k}", *rule.group_rules])
+            choice = ", ".join([f"k={rule.k}", *map(str, rule.group_rules)])
             more = f" (and as many or more in {len(risky) - 1} more of the choices)" * bool(
                 risky[1:]
             )
             how = "unchanged" if codec.is_date else "unchanged or within 0.1% of the original"
             spread = "a larger --min-spread" if rule.min_spread else "a --min-spread"
             example = "" if rule.min_spread else f", such as {'30d' if codec.is_date else '10%'}"
-            apart = " in place of --joint" if solved.scanned.grouping.joint else ""
             yield Notice(
                 Kind.CLOSE_VALUES,
                 f"Column {codec.name!r}: with {choice}, {share:.1%} of the protected values are "
-                f"released {how}{more}, so the groups hide little. Give {spread}{apart}{example}. "
+                f"released {how}{more}, so the groups hide little. Give {spread}{example}. "
                 "If rows repeat one value, as in a household, name their key with --unit.",
             )

@@ -37,11 +37,11 @@ def setting_warnings(
 def _small_groups(settings: Settings, compared: Compared) -> Iterator[Notice]:
     for rule in settings.rules:
         choices = [msgspec.structs.replace(rule, **own) for own in compared or [{}]]
-        # A spread makes a group of at least two, and the p% rule one of three.
-        ks = {max(own.k, 3 if own.p_percent else 2 if own.min_spread else 1) for own in choices}
+        ks = set(map(_least_records, choices))
         if 1 in ks and rule.method != "single":
+            how = "with nothing but its noise" if rule.noise else "as it is"
             yield Notice(
-                Kind.SMALL_K, f"k=1 protects nothing: column {rule.name!r} is released as it is."
+                Kind.SMALL_K, f"k=1 protects nothing: column {rule.name!r} is released {how}."
             )
         if 2 in ks and rule.method != "single":
             yield Notice(
@@ -56,9 +56,18 @@ def _small_groups(settings: Settings, compared: Compared) -> Iterator[Notice]:
             )
 
 
+def _least_records(rule: Rule) -> int:
+    return max([rule.k, *(own.least_records for own in rule.group_rules)])
+
+
+def _can_be_joint(rule: Rule) -> bool:
+    is_about_one_column = rule.has_tail or rule.border or rule.method == "single"
+    return not is_about_one_column and all(own.works_jointly for own in rule.group_rules)
+
+
 def _separate_columns(settings: Settings) -> Iterator[Notice]:
     if len(settings.rules) > 1 and not settings.joint:
-        apart = any(r.group_rules or r.has_tail or r.method == "single" for r in settings.rules)
+        apart = not all(map(_can_be_joint, settings.rules))
         yield Notice(
             Kind.SEPARATE_COLUMNS,
             "The columns are protected one at a time, which does not make their combination "

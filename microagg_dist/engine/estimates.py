@@ -84,11 +84,15 @@ def _has_grid(grouping: Grouping) -> bool:
     return any(rule.min_spread or rule.method == "single" for rule in rules)
 
 
+def _searches_rows(grouping: Grouping) -> bool:
+    return any(rule.needs_rows for rule in grouping.rule.group_rules)
+
+
 def _search_bytes(grouping: Grouping) -> int:
     """Per row of a chunk, for the search under rules. At worst, every row is a cell of the grid."""
     if _has_grid(grouping):
         return 8 * (grouping.row_words + CELL_WORDS) + 24
-    return 16 * grouping.row_words + 48 if grouping.rule.p_percent else 0
+    return 16 * grouping.row_words + 48 if _searches_rows(grouping) else 0
 
 
 def _task_bytes(grouping: Grouping, k: int, row_bytes: int, rows: int) -> int:
@@ -134,7 +138,7 @@ def _path_bytes(grouping: Grouping) -> float:
     if grouping.regroups(grouping.choices[0]):  # each row's values, and the joint groups' means
         columns = len(grouping.rules)
         return 4 + 8 * columns + (24 + 48 * columns) / grouping.rule.k
-    if grouping.rule.p_percent and not grouping.rule.min_spread:
+    if _searches_rows(grouping) and not _has_grid(grouping):
         return 4 + 8 / max(grouping.rule.k, 3)
     return backpointer_type(grouping.rule.k).itemsize
 

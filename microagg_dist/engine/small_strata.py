@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from microagg_dist.columns.records import Grouping
 from microagg_dist.errors import InputError
 from microagg_dist.settings.declarations import Rule
-from microagg_dist.solver.rules import BY_P_PERCENT, BY_SPREAD
+from microagg_dist.solver.rules import RULES
 
 _SUPPRESS = "or release null for them with --small-strata suppress."
 
@@ -19,10 +19,8 @@ def refuse_small_strata(grouping: Grouping, count: int, k: int, by_weight: bool 
 
 def refuse_broken_rules(grouping: Grouping, rule: Rule, counts: Sequence[int]) -> None:
     """The same, for the counts of strata that no grouping brings within each rule."""
-    spread = f"values too close together for --min-spread {rule.min_spread}"
-    _refuse(grouping, counts[BY_SPREAD], spread, "lower the spread")
-    dominant = f"a value too dominant for --p-percent {rule.p_percent}"
-    _refuse(grouping, counts[BY_P_PERCENT], dominant, "lower the percentage")
+    for own in rule.group_rules:
+        _refuse(grouping, counts[RULES.index(own.key)], f"{own.fault} for {own}", own.way_out)
 
 
 def refuse_narrow_means(rule: Rule, count: int) -> None:

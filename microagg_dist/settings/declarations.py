@@ -14,6 +14,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from microagg_dist.settings import spellings
+from microagg_dist.settings.group_rules import GROUP_RULES, GroupRule
 from microagg_dist.settings.secret import Secret
 from microagg_dist.settings.spellings import PATH, SIZE, STORAGE_OPTIONS, TEXTS, VALUES, Spelling
 
@@ -194,10 +195,10 @@ class Rule(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         return self.above is not None or self.below is not None
 
     @property
-    def group_rules(self) -> list[str]:
-        """The flags, as given, of the rules that a group must meet besides its size."""
-        given = {"--min-spread": self.min_spread, "--p-percent": self.p_percent}
-        return [f"{flag} {value}" for flag, value in given.items() if value is not None]
+    def group_rules(self) -> list[GroupRule]:
+        """Those that a group must meet besides its size."""
+        given = {kind: getattr(self, kind.key) for kind in GROUP_RULES}
+        return [kind(value) for kind, value in given.items() if value is not None]
 
     def for_footer(self) -> dict[str, Any]:
         """The fields up to `keep_type`, and any later one that is not at its default.

@@ -217,8 +217,8 @@ def check_joint(rules: tuple[Rule, ...]) -> None:
             )
         if rule.statistic != "mean":
             raise InputError("--joint works with --statistic mean only.")
-        if rule.p_percent or rule.border:
-            flag = "--border" if rule.border else f"--p-percent {rule.p_percent}"
+        flags = [str(own) for own in rule.group_rules if not own.works_jointly]
+        for flag in [*flags, *(f"--border {value}" for value in rule.border)]:
             raise InputError(
                 f"{flag} is a rule on one column's sorted values, so it cannot be combined with "
                 "--joint. Leave one out."

@@ -14,7 +14,8 @@ from microagg_dist.compiled.kernels import Floats, Ints, inline
 from microagg_dist.solver.grid import CELL_WORDS, COUNT, GREATEST, LEAST, SECOND, TOTAL
 
 MOST_CELLS = 250_000  # that the search looks back, beyond 4k
-RULES = BY_K, BY_SPREAD, BY_P_PERCENT = range(3)
+RULES = ("k", "min_spread", "p_percent")  # by their settings, in the order of `broken_rule`
+BY_K, BY_SPREAD, BY_P_PERCENT = range(len(RULES))
 
 
 class Rules(NamedTuple):

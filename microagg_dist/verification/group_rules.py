@@ -4,7 +4,7 @@ Groups that release the same value are judged as one. That raises no false alarm
 that are added to a group never make it break a rule.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,13 +73,8 @@ class Requirement(GroupRule):
 
 
 def requirements_of(rule: Rule, codec: Codec) -> list[Requirement]:
-    """Those on one column's values. A new rule on groups adds its check here."""
-    required: list[Requirement] = []
-    if rule.min_spread:
-        required.append(LeastSpread(rule, rule.min_spread, codec))
-    if rule.p_percent:
-        required.append(PPercent(rule, rule.p_percent))
-    return required
+    """The checks of one column's rules on groups."""
+    return [CHECKS[own.key](rule, own.value, codec) for own in rule.group_rules]
 
 
 class Undecidable(Requirement):
@@ -120,7 +115,9 @@ class LeastSpread(Requirement):
 
     def __init__(self, rule: Rule, text: str, codec: Codec) -> None:
         self._names = [rule.name]
-        self._sentence = says.NARROW
+        self._sentence = (
+            "{subject} has {values} whose originals lie closer together than --min-spread allows."
+        )
         self._text = text
         self._share = float(text[:-1]) / 100 if text.endswith("%") else 0.0
         self._amount = 0.0 if self._share else spread_in(codec, text)
@@ -152,9 +149,9 @@ class LeastSpread(Requirement):
 class PPercent(Requirement):
     """A group's total, less its two largest originals, is a large enough share of the largest."""
 
-    def __init__(self, rule: Rule, text: str) -> None:
+    def __init__(self, rule: Rule, text: str, codec: Codec) -> None:
         self._names = [rule.name]
-        self._sentence = says.DOMINATED
+        self._sentence = "{subject} has {values} whose originals break the rule of --p-percent."
         self._text = text
 
     def measure(self, rows: Rows) -> Counts:
@@ -174,6 +171,13 @@ class PPercent(Requirement):
 
     def checked(self) -> Iterator[str]:
         yield f"each group of {self._names[0]!r} meets the p% rule at {self._text}%"
+
+
+# By each rule's setting. A rule that has no check here cannot pass.
+CHECKS: dict[str, Callable[[Rule, str, Codec], Requirement]] = {
+    "min_spread": LeastSpread,
+    "p_percent": PPercent,
+}
 
 
 class Suppression(GroupRule):

@@ -9,7 +9,7 @@ import numpy as np
 from microagg_dist.columns.arrays import Flags
 from microagg_dist.release.record import ReleaseRecord
 
-# A new rule adds its sentence here. `Violations.sentences` fills the fields.
+# `Violations.sentences` fills the fields. A rule on groups has its sentence beside its check.
 CHANGED = "{subject} differs from the original in at least {rows}{where}."
 MISPLACED = "The partitions do not hold the original's rows, in a run of {rows}{where}."
 MISSING_CHANGED = "{subject} does not keep the original's null or NaN in {rows}{where}."
@@ -23,8 +23,6 @@ OVER_SUPPRESSED = "{subject}: rows are suppressed in {strata} with k rows or mor
 UNDER_SUPPRESSED = "{subject}: rows are released in {strata} with fewer than k rows."
 SUPPRESSED_ALLOWED = "{subject}: rows are suppressed in {strata} where a group could be formed."
 RELEASED_UNALLOWED = "{subject}: rows are released in {strata} where no group is allowed."
-NARROW = "{subject} has {values} whose originals lie closer together than --min-spread allows."
-DOMINATED = "{subject} has {values} whose originals break the rule of --p-percent."
 CROSSED = "{subject} is released on the other side of a --border in {rows}{where}."
 FAR = "{subject} has {values} further from the group's mean than --noise allows."
 UNIT_DIFFERS = "{subject}: the rows of {units} differ, though a unit is one record."

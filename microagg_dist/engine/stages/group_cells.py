@@ -184,7 +184,7 @@ def _best_groups(
         stop = min(start + STEP_CELLS, len(cells))
         first, last = np.searchsorted(borders, [start, stop])
         step = cells[start:stop], borders[first:last] - start, bool(borders[last] == stop)
-        backpointers.append(feed(search, problem.grouping.label, *step)[1].copy())
+        backpointers.append(feed(search, problem.grouping, *step)[1].copy())
     sizes = groups_before(np.concatenate(backpointers), len(cells))
     return cell.join(cells, np.append(0, np.cumsum(np.abs(sizes), dtype=np.int64))), sizes < 0
 

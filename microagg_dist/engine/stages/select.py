@@ -131,8 +131,8 @@ def _tail_of(work: Scratch, grouping: Grouping, column: SortedColumn, part: _Par
     classes = (values >= part.by_row(least)).view(np.uint8) * np.uint8(2)
     if below != -np.inf:
         classes[values <= part.by_row(np.where(most >= least, np.inf, most))] = 1
-    if grouping.rule.p_percent:
-        grouping.refuse_negative(float(values.min(where=classes > 0, initial=0.0)), "")
+    if grouping.rule.group_rules:
+        grouping.check_least(float(values.min(where=classes > 0, initial=np.inf)), "")
     return classes
 
 

@@ -1,7 +1,7 @@
-"""Find the groups under `--min-spread` or `--p-percent`, where a group can have any size.
+"""Find the groups under rules such as `--min-spread`, where a group can have any size.
 
 With a spread, the sorted partitions are first collapsed, side by side, into the cells of a grid.
-With the p% rule alone, each row is a cell. One task then searches each run of whole strata, a
+Without one, each row is a cell. One task then searches each run of whole strata, a
 partition at a time, spills its backpointers, and follows them back into a table of the groups.
 """
 
@@ -42,7 +42,7 @@ class _File(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    label: str  # how a message names the column
+    grouping: Grouping
     column: SortedColumn
     rules: Rules
     grid: Grid | None
@@ -82,7 +82,8 @@ class GroupTable:
 def has_exact_cells(rule: Rule) -> bool:
     """Whether the cells are made of subcells, whose sums are the same in any order of the rows."""
     is_plain_mean = rule.statistic == "mean" and rule.method == "optimal" and not rule.weight
-    return bool(rule.min_spread) and is_plain_mean and not rule.p_percent
+    needs_rows = any(own.needs_rows for own in rule.group_rules)
+    return bool(rule.min_spread) and is_plain_mean and not needs_rows
 
 
 def shortest_path_with_rules(
@@ -90,7 +91,7 @@ def shortest_path_with_rules(
 ) -> tuple[GroupTable, list[int]]:
     """The groups, and for each rule the number of strata that cannot meet it."""
     rules, grid = grouping.allowed_groups(rule)
-    problem = _Problem(grouping.label, column, rules, grid, cost, has_exact_cells(rule))
+    problem = _Problem(grouping, column, rules, grid, cost, has_exact_cells(rule))
     files = [_File("", *span, span[1] - span[0]) for span in column.rows.spans()]
     if grid is not None:
         spans = [(problem, f"{key}-cells.{i}", f.start, f.stop) for i, f in enumerate(files)]
@@ -140,7 +141,7 @@ def _search_strata(
     words = CELL_WORDS if has_grid else problem.column.rows.shape[0]
     search, bounds = Search(problem.rules, problem.cost, words), [0]
     for step, arrived in enumerate(_cells(work, problem, files, start, stop)):
-        cells, sizes = feed(search, problem.label, *arrived)
+        cells, sizes = feed(search, problem.grouping, *arrived)
         work.put(f"{name}-back.{step}", sizes)
         if has_grid:
             work.put(f"{name}-cells.{step}", cells)
@@ -152,17 +153,19 @@ def _search_strata(
 
 
 def feed(
-    search: Search, label: str, cells: Floats, strata: Ints, ends_stratum: bool
+    search: Search, grouping: Grouping, cells: Floats, strata: Ints, ends_stratum: bool
 ) -> tuple[Floats, Array]:
-    """`Search.feed`, as a step of a task. `label` is how a message names the column."""
+    """`Search.feed`, as a step of a task."""
     stop_if_asked()
     try:
         return search.feed(cells, strata, ends_stratum)
     except OutOfReachError:
+        lower = "".join(
+            f"lower {own.flag}, " for own in grouping.rule.group_rules if own.needs_rows
+        )
         raise InputError(
-            f"{label} has a value so dominant that its group would need more than "
-            f"about {MOST_CELLS:,} others. Check it for an error, lower --p-percent, or "
-            "add a --min-spread."
+            f"{grouping.label} has a value so dominant that its group would need more than "
+            f"about {MOST_CELLS:,} others. Check it for an error, {lower}or add a --min-spread."
         ) from None
 
 
