@@ -233,5 +233,6 @@ class Codec:
     def _overflow(self) -> InputError:
         return InputError(
             f"A released value of column {self.name!r} does not fit its type, {self.type}. "
-            "Leave out --keep-type or --decimals, or --keep the extreme value."
+            "Leave out --keep-type or --decimals, or --keep the extreme value, which publishes "
+            "it as it is."
         )

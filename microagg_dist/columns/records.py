@@ -266,7 +266,7 @@ class Grouping:
                 can_keep = math.isfinite(max(-low, high))
                 raise InputError(
                     f"Column {name!r}{where} holds an infinity, or a number too large to square. "
-                    f"Replace it with null{', or leave it alone with --keep' * can_keep}."
+                    f"Replace it with null{', or publish it as it is with --keep' * can_keep}."
                 )
         if not self.selection.by_rank:
             self.check_least(lows[0], where)

@@ -17,7 +17,7 @@ from microagg_dist.errors import InputError, LimitError, checking_settings
 from microagg_dist.notices import Notice
 from microagg_dist.settings import spellings
 from microagg_dist.settings.declarations import Settings, settings_of
-from microagg_dist.settings.job_file import with_job_file
+from microagg_dist.settings.job_file import with_caution, with_job_file
 from microagg_dist.settings.parser import parse_resources, parse_settings, refuse_unknown
 
 if TYPE_CHECKING:
@@ -56,6 +56,7 @@ class Call(NamedTuple):
     as_json: bool
     quiet: bool
     notices: list[Notice]  # about the job file
+    needs_caution: bool = False  # following advice with a flag would undo part of the job file
 
     @classmethod
     @checking_settings()
@@ -67,12 +68,15 @@ class Call(NamedTuple):
         }
         refuse_unknown(given, [*places, *(setting.name for setting in settings_of(command))])
         notices: list[Notice] = []
+        has_job_file = "config" in given
         given = with_job_file(given | places, notices.append)
         as_json = given.pop("json", False)
         quiet = given.pop("quiet", False)
         if not isinstance(as_json, bool) or not isinstance(quiet, bool):
             raise InputError("The settings json and quiet are true or false.")
-        return cls(_with_iceberg_location(given), as_json, quiet, notices)
+        has_list = "pass_through" in given or bool(given.get("drop_others"))
+        needs_caution = has_job_file and not has_list
+        return cls(_with_iceberg_location(given), as_json, quiet, notices, needs_caution)
 
     def timed(
         self, perform: Callable[["Call", Progress | None], _Result], progress: Progress | None
@@ -84,14 +88,20 @@ class Call(NamedTuple):
         retry_for = parse_resources({"retry_for": self.given.get("retry_for")}).retry_for
         started = time.perf_counter()
 
-        def with_seconds(result: _Result) -> _Result:
+        def finished(result: _Result) -> _Result:
+            if self.needs_caution and (warnings := getattr(result, "warnings", None)):
+                result = msgspec.structs.replace(result, warnings=list(map(with_caution, warnings)))
             return msgspec.structs.replace(result, seconds=round(time.perf_counter() - started, 3))
 
         try:
             with only_safe_errors(), retrying_for(retry_for):
-                return with_seconds(perform(self, progress))
+                return finished(perform(self, progress))
         except LimitError as error:
-            raise LimitError(str(error), with_seconds(error.summary)) from None
+            raise LimitError(str(error), finished(error.summary)) from None
+        except InputError as error:
+            if self.needs_caution:
+                error.args = (with_caution(str(error)),)
+            raise
 
     def answer(self, perform: Callable[["Call", Progress | None], _Result]) -> _Result:
         """The same for a caller in Python, whose stages and warnings go to the log."""

@@ -10,7 +10,8 @@ from microagg_dist.notices import Kind, Notice
 
 
 def data_warnings(job: PlannedJob, solved: Solved) -> Iterator[Notice]:
-    grouping, total = solved.scanned.grouping, solved.scanned.total
+    grouping = solved.scanned.grouping
+    total = solved.scanned.total
     grouped = solved.strictest.grouped
     loss = solved.strictest.loss
     if not job.rows:
@@ -86,7 +87,7 @@ def _unlike_kept(grouping: Grouping) -> str:
         if rule.keep_type and not codec.is_float:
             flags["--keep-type"] = None
     if not flags:
-        return "Recode the kept value to one outside the range of the data, or choose another k."
+        return "Recode the kept value to one outside the range of the data, or raise k."
     return (
         f"The rounding by {' and '.join(flags)} can do that. Round less coarsely, which releases "
         "values nearer to the originals, or raise k."
@@ -106,9 +107,8 @@ def _risk_warnings(solved: Solved) -> Iterator[Notice]:
         if risky:
             share, rule = min(risky, key=lambda choice: choice[0])
             choice = ", ".join([f"k={rule.k}", *map(str, rule.group_rules)])
-            more = f" (and as many or more in {len(risky) - 1} more of the choices)" * bool(
-                risky[1:]
-            )
+            others = len(risky) - 1
+            more = f" (and as many or more in {others} more of the choices)" if others else ""
             how = "unchanged" if codec.is_date else "unchanged or within 0.1% of the original"
             spread = "a larger --min-spread" if rule.min_spread else "a --min-spread"
             example = "" if rule.min_spread else f", such as {'30d' if codec.is_date else '10%'}"

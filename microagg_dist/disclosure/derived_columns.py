@@ -50,7 +50,7 @@ def neighbours(target: int, columns: int, targets: int) -> Ints:
     """The places of the columns that one of so many targets is compared with."""
     reach = max(_PAIRS // targets, _NEIGHBOURS)
     near = np.arange(max(target - reach, 0), min(target + reach + 1, columns))
-    return near[near != target]
+    return np.asarray(near[near != target])
 
 
 def find_derived(table: Table, roles: Roles) -> list[Derived]:
@@ -58,7 +58,7 @@ def find_derived(table: Table, roles: Roles) -> list[Derived]:
     names = [table.names[place] for place in numbers]
     if not 0 < sum(map(roles.is_secret, names)) < len(names):
         return []
-    protected = [place for place in numbers if table.names[place] in roles.protected]
+    protected = [int(place) for place in numbers if table.names[place] in roles.protected]
     rows = _fitted_rows(table, protected)
     return list(_relations(Regression(table.values[np.ix_(numbers, rows)]), names, roles))
 
@@ -70,7 +70,7 @@ def _fitted_rows(table: Table, protected: list[int]) -> Ints:
     def some(rows: Ints, count: int) -> Ints:
         return random.choice(rows, min(count, len(rows)), replace=False)
 
-    fitting = _FITTED_CELLS // np.count_nonzero(table.is_number)
+    fitting = _FITTED_CELLS // int(table.is_number.sum())
     half = min(max(fitting, _FITTED_ROWS // 4), _FITTED_ROWS) // 2
     chosen = [some(np.arange(len(table.stretches)), half)]
     for place in protected:

@@ -81,6 +81,7 @@ def _describe(table: Table, place: int, near: Ints, field: pa.Field, guess: Gues
     values = table.values[place]
     has_numbers = is_number(field.type)
     zeros = int(np.count_nonzero(values == 0)) if has_numbers else 0
+    has_rare_zero = 0 < zeros < missing_codes.SHOWN_FROM
     codes = _codes(field, values, guess) if has_numbers else []
     relations: dict[str, list[str]] = {}
     if guess.role in ("amount", "identifier"):
@@ -94,7 +95,7 @@ def _describe(table: Table, place: int, near: Ints, field: pa.Field, guess: Gues
         role=guess.role,
         reason=guess.reason,
         share_missing=float(np.isnan(values).mean()),
-        share_zero=zeros / len(values) if has_numbers else None,
+        share_zero=zeros / len(values) if has_numbers and not has_rare_zero else None,
         missing_codes=list(map(missing_codes.code_text, codes)),
         given_away_by=list(dict.fromkeys(name for names in relations.values() for name in names)),
         relations=list(relations),

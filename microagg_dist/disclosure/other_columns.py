@@ -133,7 +133,7 @@ def _own_columns(protected: list[Protected]) -> list[str]:
 def _has_few_values(sample: Sample, protected: Protected) -> bool:
     values = sample.column(protected.name)
     values = values[protected.grouped(values)]
-    return np.count_nonzero(np.diff(values[values != 0])) < LEAST_STEPS
+    return int(np.count_nonzero(np.diff(values[values != 0]))) < LEAST_STEPS
 
 
 def _released(question: _Question) -> list[str]:

@@ -99,7 +99,7 @@ def _following(
     """Over all rows, within the strata, and within the stretches, which may be a year each."""
     divisions = [np.zeros(len(rows), np.int64)]
     if keys:
-        divisions.append(number_strata(table.values[np.ix_(keys, rows)]))
+        divisions.append(number_strata(table.values[keys][:, rows]))
     if table.stretches.any():
         divisions.append(table.stretches[rows])
     found: dict[int, How] = {}

@@ -40,7 +40,7 @@ def find_order(sample: Sample, protected: Protected) -> Order | None:
 
 def _steps(changes: Floats) -> list[int]:
     """How many go the rarer way, and how many the other."""
-    return sorted([np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)])
+    return sorted([int((changes > 0).sum()), int((changes < 0).sum())])
 
 
 def _steps_in_strata(lines: Floats) -> list[int]:

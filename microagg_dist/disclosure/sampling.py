@@ -209,8 +209,17 @@ class Sample:
     def extend(
         self, stretches: Sequence[Stretch], names: Sequence[str], look: Look | None = None
     ) -> None:
-        for stretch in stretches:
-            self._read[stretch.start] = self._sampler.read(stretch, names, look)
+        """On a remote store, several stretches share the memory and are read at once."""
+        reader = self._sampler.reader
+        fitting = 1 if reader.store.is_local else self._sampler.io_bytes // reader.least_budget
+        at_once = max(min(fitting, len(stretches)), 1)
+        sampler = replace(self._sampler, io_bytes=self._sampler.io_bytes // at_once)
+
+        def read(stretch: Stretch) -> None:
+            self._read[stretch.start] = sampler.read(stretch, names, look)
+
+        for first in range(0, len(stretches), at_once):
+            reader.store.each(read, stretches[first : first + at_once])
 
     def stretches(self, names: Sequence[str]) -> list[Floats]:
         """For each stretch that has all these columns, a line for each of them."""

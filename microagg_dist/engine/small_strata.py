@@ -7,7 +7,7 @@ from microagg_dist.errors import InputError
 from microagg_dist.settings.declarations import Rule
 from microagg_dist.solver.rules import RULES
 
-_SUPPRESS = "or release null for them with --small-strata suppress."
+_OR_SUPPRESS = "(which protects less), or release null for them with --small-strata suppress."
 
 
 def refuse_small_strata(grouping: Grouping, count: int, k: int, by_weight: bool = False) -> None:
@@ -31,7 +31,7 @@ def refuse_narrow_means(rule: Rule, count: int) -> None:
     ways_out = "Merge strata, lower" if rule.by else "Lower"
     raise InputError(
         f"Column {rule.name!r}: the means of the joint groups{where} are too close together for "
-        f"--min-spread {rule.min_spread}. {ways_out} the spread or k, {_SUPPRESS}"
+        f"--min-spread {rule.min_spread}. {ways_out} the spread or k {_OR_SUPPRESS}"
     )
 
 
@@ -42,7 +42,7 @@ def _refuse(grouping: Grouping, count: int, fault: str, way_out: str) -> None:
         where = " in the tail" if grouping.rule.has_tail else ""
         what = " to protect" if fault.startswith("fewer") else ""
         raise InputError(
-            f"{grouping.label} has {fault}{what}{where}. {way_out.capitalize()}, {_SUPPRESS}"
+            f"{grouping.label} has {fault}{what}{where}. {way_out.capitalize()} {_OR_SUPPRESS}"
         )
     keys = [*map(repr, grouping.rule.by), *["tail"] * grouping.rule.has_tail]
     keys += ["side of --border"] * bool(grouping.borders)
@@ -50,5 +50,5 @@ def _refuse(grouping: Grouping, count: int, fault: str, way_out: str) -> None:
     fewer = "Merge strata, move a border" if grouping.borders else "Merge strata"
     raise InputError(
         f"{grouping.label}: {count:,} {'stratum has' if count == 1 else 'strata have'} {fault} "
-        f"(strata by {', '.join(keys)}). {fewer}, {way_out}, {_SUPPRESS}"
+        f"(strata by {', '.join(keys)}). {fewer}, {way_out} {_OR_SUPPRESS}"
     )

@@ -42,7 +42,8 @@ def check_unique(label: str, names: Sequence[str], unread: Collection[str]) -> N
     for name, count in Counter(names).items():
         if count > 1 and name not in unread:
             raise InputError(
-                f"{label} has {count} columns called {name!r}. Rename or remove all but one."
+                f"{label} has {count} columns called {name!r}. Remove all but one, or rename "
+                "them. A renamed column is published as it is, unless you drop or protect it."
             )
 
 
@@ -67,7 +68,8 @@ def check_spellings(
         if name not in known and (secret := secret_behind(name, secrets)):
             raise InputError(
                 f"{label} has a column {name!r}, which may hold the originals of {secret!r}. "
-                "Leave it out with --drop, protect it with -c, or rename it."
+                "Leave it out with --drop, or protect it with -c. If it holds something else, "
+                "rename it, and it is published as it is."
             )
 
 

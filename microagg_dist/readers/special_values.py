@@ -73,8 +73,8 @@ def missing_code_warnings(layouts: Sequence[Layout], rules: Sequence[Rule]) -> I
             yield Notice(
                 Kind.MISSING_CODES,
                 f"Column {rule.name!r} declares missing codes (its na_values or na_range in R, or "
-                "those of an SPSS file), which are taken for real values. Leave each code alone "
-                "with --keep.",
+                "those of an SPSS file), which are taken for real values. Give each code with "
+                "--keep, which publishes it as it is.",
             )
 
 

@@ -216,7 +216,7 @@ def _metadata_warning(
         yield Notice(
             Kind.LOST_METADATA,
             f"Metadata can hold original values, so that of {' and of '.join(owners)} is left out."
-            + (" --keep-metadata carries that of unprotected columns." if can_keep else ""),
+            + (" --keep-metadata publishes that of unprotected columns." if can_keep else ""),
         )
 
 

@@ -49,7 +49,10 @@ def _check_cluster_settings(resources: Resources) -> None:
             "--workers sets local threads, but this run is on a cluster. Leave it out."
         )
     if not resources.work_dir:
-        raise InputError("A cluster run needs --work-dir: a folder or URL that all workers see.")
+        raise InputError(
+            "A cluster run needs --work-dir: a folder or URL that all workers see. Keep it "
+            "private, as it holds original values."
+        )
 
 
 def _from_distributed(getter: str) -> Any:

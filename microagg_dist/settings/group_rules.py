@@ -103,8 +103,8 @@ class PPercent(GroupRule):
         if least < 0:
             raise InputError(
                 f"{subject} has a negative value, for which the p% rule is not defined. Use "
-                "--min-spread instead, or give --above 0, which publishes the values up to zero "
-                "as they are."
+                "--min-spread instead, which lets one member dominate a group; or give --above 0, "
+                "which publishes the values up to zero as they are."
             )
 
 

@@ -34,6 +34,7 @@ _KEYS = [
 # Flags add to these tables. A displaced total would be released with its original values, and a
 # displaced limit would let a release through.
 _MERGED = ("storage_options", "totals", "limits", "where")
+_LIST_FLAG = re.compile(r"(?:[Ww]ith|Give) (--drop|-c)(?![\w-])(?! for each)")
 _VARIABLE = re.compile(r"\{([A-Za-z_]\w*)\}")
 
 
@@ -110,6 +111,17 @@ def _left_as_they_are(
                 f"The job file {verb} {', '.join(map(repr, left))}, but {flag} replaces its list, "
                 f"so the original values are released. Give {flag} for each of those too."
             )
+
+
+def with_caution(message: str) -> str:
+    """For a job file that does not list its columns, whose own lists a flag would replace."""
+    flags = dict.fromkeys(_LIST_FLAG.findall(message))
+    if not flags:
+        return message
+    return (
+        f"{message} Make that change in the job file: as a flag, {' or '.join(flags)} replaces "
+        "the file's list, and so publishes the columns that are on it."
+    )
 
 
 def _read(path: Path) -> dict[str, Any]:

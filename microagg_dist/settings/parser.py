@@ -93,17 +93,17 @@ def parse_rule(given: Mapping[str, Any]) -> Rule:
     rule = _convert(_normalise(given), Rule)
     if rule.weight and rule.statistic != "mean":
         raise InputError(
-            f"--weight works with --statistic mean only, not {rule.statistic}. Leave one out."
+            f"--weight works with --statistic mean only, not {rule.statistic}. Use the mean."
         )
     inner_end = {"min": rule.above, "max": rule.below}.get(rule.statistic) or ""
     if inner_end.endswith("%"):
         raise InputError(
             f"--statistic {rule.statistic} would release the threshold of the tail at {inner_end}, "
-            "which is an original value. Use the mean, or give the threshold as a value."
+            "which is an original value. Use the mean."
         )
     for flag in rule.group_rules:
         if rule.statistic != "mean":
-            raise InputError(f"{flag} works with --statistic mean only. Leave one out.")
+            raise InputError(f"{flag} works with --statistic mean only. Use the mean.")
         if rule.method == "fixed":
             raise InputError(f"{flag} cannot be met by groups of a fixed size. Leave out --method.")
     if rule.border and any(str(end).endswith("%") for end in (rule.above, rule.below)):
@@ -221,7 +221,8 @@ def check_joint(rules: tuple[Rule, ...]) -> None:
         for flag in [*flags, *(f"--border {value}" for value in rule.border)]:
             raise InputError(
                 f"{flag} is a rule on one column's sorted values, so it cannot be combined with "
-                "--joint. Leave one out."
+                "--joint. Leave one out, and do without what it promises. In a job file, a column "
+                "outside every block can keep the rule."
             )
         for key in ("k", "by", "unit", "weight", "small_strata", "method"):
             if getattr(rule, key) != getattr(rules[0], key):

@@ -3,9 +3,11 @@
 import json
 import tomllib
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 from click.testing import CliRunner
@@ -134,6 +136,7 @@ def test_a_rare_code_is_shown_only_if_the_file_declares_it(tmp_path):
     pyreadstat.write_sav(frame, tmp_path / "in.sav", **labels)
     found = inspect(tmp_path / "in.sav", write=tmp_path / "job.toml")
     assert [one.missing_codes for one in found.columns.values()] == [[], ["-7"], ["777001"]]
+    assert [one.share_zero for one in found.columns.values()] == [0, None, 0]
     job = tomllib.loads((tmp_path / "job.toml").read_text())
     assert [own.get("keep") for own in job["columns"].values()] == [None, [-7], [777001]]
 
@@ -175,6 +178,26 @@ def test_the_draft_keeps_the_reading_options_and_no_storage_option(tmp_path):
     assert (job["names"], job["separator"]) == (["pay", "kind"], "|")
     assert "memory" not in job
     assert run(source, tmp_path / "out", config=tmp_path / "job.toml").rows == 29
+
+
+def test_only_the_rows_of_where_are_sampled_and_the_draft_keeps_to_them(people, tmp_path):
+    source = saved(people, tmp_path, "parquet")
+    north = people[people["region"] == "north"]
+    found = inspect(source, where={"region": "north"}, write=tmp_path / "job.toml")
+    assert found.columns["bonus"].share_zero == (north["bonus"] == 0).mean()
+    assert run(source, tmp_path / "out", config=tmp_path / "job.toml").rows == len(north)
+
+
+def test_a_stream_and_a_remote_folder_are_described_as_a_file_is(people):
+    table = pa.table(people)
+    expected = inspect(table).columns
+    assert inspect(table.to_reader(64)).columns == expected
+    memory = fsspec.filesystem("memory")
+    for number, batch in enumerate(table.to_batches(ROWS // 4)):
+        with memory.open(f"/inspected/{number}.parquet", "wb") as file:
+            pq.write_table(pa.table(batch), file)
+    assert inspect("memory://inspected").columns == expected
+    memory.rm("/inspected", recursive=True)
 
 
 def test_a_first_record_is_not_shown_as_the_names_of_the_columns(tmp_path):

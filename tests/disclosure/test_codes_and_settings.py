@@ -10,7 +10,7 @@ import pyreadstat
 import pytest
 from releases import save, stored
 
-from microagg_dist import read_job_file, run
+from microagg_dist import InputError, read_job_file, run
 from microagg_dist.columns.labels import Labels, with_labels
 from microagg_dist.settings.parser import parse_settings
 
@@ -134,7 +134,7 @@ def test_an_unrounded_mean_with_released_weights_is_warned_of(warned, settings, 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
 def test_the_example_jobs_round_their_weighted_means(path):
     names = re.findall(r"^\w+ = .*\{(\w+)\}", path.read_text(), re.MULTILINE)
-    settings = parse_settings(read_job_file(path, dict.fromkeys(names, "x")))
+    settings = parse_settings(read_job_file(path, dict.fromkeys(names, "x")), reads_secret=False)
     weighted = [rule for rule in settings.rules if rule.weight]
     assert all(rule.digits or rule.decimals is not None or rule.keep_type for rule in weighted)
 
@@ -153,6 +153,18 @@ def test_a_dropped_stratum_of_two_groupings_is_warned_of(warned, settings, is_wa
     table = {"inc": INCOME[:60], "tax": INCOME[60:120], "region": np.arange(60) % 3}
     found = warned("dropped_strata", table, **{"columns": ["inc", "tax"], **settings}, by="region")
     assert ["'region'" in text for text in found] == [True] * is_warned
+
+
+@pytest.mark.parametrize("chunk_rows", [None, 12])
+def test_weights_that_differ_in_a_unit_are_named_alone(warned, chunk_rows):
+    table = {"inc": np.tile(INCOME[:20], 2), "hh": np.arange(40) % 20, "w": np.arange(40) + 1.0}
+    job = {"unit": "hh", "weight": "w", "chunk_rows": chunk_rows}
+    with pytest.raises(InputError, match=r"differ in the weight 'w'.*household weight") as caught:
+        warned("", table, **job)
+    assert "'inc'" not in str(caught.value)
+    assert "leave out" not in str(caught.value).lower()
+    with pytest.raises(InputError, match=r"differ in 'inc', but"):
+        warned("", table | {"inc": INCOME[:40], "w": np.ones(40)}, **job)
 
 
 def test_a_mean_that_is_rounded_to_a_kept_value_names_the_rounding(warned):

@@ -70,7 +70,9 @@ def test_rows_of_a_unit_that_differ_are_refused(tmp_path, column, chunk_rows):
     table[column][99] = 777.25
     table["year"] = np.arange(100) // 50
     settings = {"unit": "home", "weight": "w", "chunk_rows": chunk_rows}
-    with pytest.raises(InputError, match=r"differ in 'x' or 'w'.*--by PERIOD") as caught:
+    with pytest.raises(
+        InputError, match=f"differ in (the weight )?'{column}', .*--by PERIOD"
+    ) as caught:
         released(tmp_path, table, **settings)
     assert "777" not in str(caught.value)
     assert released(tmp_path, table, by="year", **settings)[0].num_rows == 100

@@ -161,7 +161,9 @@ def feed(
         return search.feed(cells, strata, ends_stratum)
     except OutOfReachError:
         lower = "".join(
-            f"lower {own.flag}, " for own in grouping.rule.group_rules if own.needs_rows
+            f"lower {own.flag} (which protects less), "
+            for own in grouping.rule.group_rules
+            if own.needs_rows
         )
         raise InputError(
             f"{grouping.label} has a value so dominant that its group would need more than "

@@ -27,6 +27,9 @@ from microagg_dist.runtime.shuffle import Bucket, Shuffle, buckets_of, count_mat
 from microagg_dist.solver import shuffle
 from microagg_dist.solver import units as solver
 
+# These bits of the hash of what a unit's rows share leave out the weight, to tell which differs.
+_VALUE_BITS = np.uint64(0xFFFF)
+
 
 @dataclass(frozen=True)
 class FirstRows(Partition):
@@ -142,6 +145,9 @@ def _hashes(grouping: Grouping, batch: pa.RecordBatch, file: str) -> Words:
     rows = np.empty((batch.num_rows, solver.ROW_WORDS), np.uint64)
     rows[:, :2] = stratum_hashes(batch, [*rule.by, *rule.unit])
     rows[:, 2] = stratum_hashes(batch, _shared(grouping))[:, 1]
+    if rule.weight:
+        with_weight = stratum_hashes(batch, [*_shared(grouping), rule.weight])[:, 1]
+        rows[:, 2] = (rows[:, 2] & _VALUE_BITS) | (with_weight & ~_VALUE_BITS)
     return rows
 
 
@@ -155,17 +161,27 @@ def _has_missing(key: pa.Array) -> bool:
 
 
 def _shared(grouping: Grouping) -> list[str]:
+    """What the rows of a unit must agree in, besides the weight."""
     keys = [name for name in grouping.noise_keys if name not in grouping.rule.unit]
-    return [*grouping.names, *filter(None, [grouping.rule.weight]), *keys]
+    return [*grouping.names, *keys]
 
 
 def _numbered(grouping: Grouping, rows: Words) -> tuple[Array, Array]:
     if found := solver.number_units(rows):
         return found
+    rule = grouping.rule
+    start = f"Rows of one unit ({', '.join(map(repr, rule.unit))}) differ in"
+    rows[:, 2] &= _VALUE_BITS
+    if rule.weight and solver.number_units(rows):
+        raise InputError(
+            f"{start} the weight {rule.weight!r}, but a unit is one record. Give --weight a "
+            "column that is the same for all its rows, such as a household weight. For a "
+            "panel, add --by PERIOD."
+        )
     raise InputError(
-        f"Rows of one unit ({', '.join(map(repr, grouping.rule.unit))}) differ in "
-        f"{' or '.join(map(repr, _shared(grouping)))}, but a unit is one record. For a panel, "
-        "add --by PERIOD. For a column that varies within a unit, leave out --unit."
+        f"{start} {' or '.join(map(repr, _shared(grouping)))}, but a unit is one record. For a "
+        "panel, add --by PERIOD. For a column that varies within a unit, leave out --unit; k then "
+        "counts rows, so a group can consist of one unit."
     )
 
 
