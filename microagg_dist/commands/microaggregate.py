@@ -65,6 +65,9 @@ def microaggregate(
     same key are one record, such as a household. So is `noise_key`, which identifies a record for
     `noise`. Each can also name columns of `values`.
 
+    The factors of `noise` depend on the column's name. A list or an array counts as "values", so
+    put different variables in a table, or they share their factors.
+
     Raises InputError (a ValueError) for 1 to k-1 values in a stratum, an infinity or a bad setting.
     """
     refuse_unknown(settings, STATISTICAL)
@@ -102,6 +105,9 @@ def values_of(values: Any, given: Mapping[str, Any]) -> Values:
     frames.check_same_index(values, *(given.get(role) for role in ("weight", *_KEYS)))
     if not table.has_names and (named := sorted(given.keys() & {"columns", "totals"})):
         raise InputError(f"{named[0]} needs a table with names: a DataFrame or an Arrow table.")
+    series_name = None if table.has_names else getattr(values, "name", None)
+    if "noise" in given and series_name not in (None, ""):  # the factors depend on it
+        table.names = [str(series_name)]
     others: dict[str, pa.Array] = {}
 
     def name_of(key: Any, label: str) -> str:

@@ -751,6 +751,9 @@ def microaggregate(
     same key are one record, such as a household. So is `noise_key`, which identifies a record for
     `noise`. Each can also name columns of `values`.
 
+    The factors of `noise` depend on the column's name. A list or an array counts as "values", so
+    put different variables in a table, or they share their factors.
+
     Raises InputError (a ValueError) for 1 to k-1 values in a stratum, an infinity or a bad setting.
 
     What to protect:

@@ -70,9 +70,9 @@ def require_secret(file: str | None) -> Secret:
 def _read(file: str) -> str:
     """No message quotes the name: someone may have given the secret itself in its place."""
     try:
-        with Path(file).open("rb") as stream:
+        with Path(file).expanduser().open("rb") as stream:
             data = stream.read(_MOST_BYTES + 1)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or "it is not a file's name"
         raise InputError(
             f"The file of --secret-file cannot be read: {reason}. Name a local file that holds "

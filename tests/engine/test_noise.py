@@ -134,6 +134,7 @@ def test_microaggregate_takes_the_key_as_a_name_an_index_or_a_column():
     assert microaggregate(frame.set_index("id"), 1, **NOISE)["x"].tolist() == expected
     assert microaggregate(frame, 1, noise="5%", unit="id")["x"].tolist() == expected
     assert microaggregate(frame[["x"]], 1, noise="5%", noise_key=[7, 8, 9]).x.tolist() == expected
+    assert microaggregate(frame["x"], 1, noise="5%", noise_key=frame["id"]).tolist() == expected
 
 
 def test_a_record_has_one_factor_in_a_parquet_file_and_in_a_csv_file(tmp_path):
