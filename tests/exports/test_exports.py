@@ -49,7 +49,8 @@ def test_floats_read_back_with_the_same_bits(tmp_path, release_of, name):
         assert b"microagg" not in pq.read_metadata(path).metadata
     else:
         separator = "," if "csv" in name else "\t"
-        frame = pd.read_csv(path, sep=separator)
+        exactly = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
+        frame = pd.read_csv(path, sep=separator, **exactly)
         packing = "gzip" if name.lower().endswith("gz") else "none"
         by_duckdb = duckdb.read_csv(str(path), compression=packing).to_arrow_table()
         tables = [pa.Table.from_pandas(frame), by_duckdb]

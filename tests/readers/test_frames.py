@@ -30,7 +30,8 @@ KINDS = {
 def frame():
     random = np.random.default_rng(0)
     x = np.where(random.random(300) < 0.1, np.nan, random.lognormal(size=300))
-    return pd.DataFrame({"id": range(300), "x": x, "region": random.choice(["n", "s"], 300)})
+    region = pd.array(random.choice(["n", "s"], 300), "string[pyarrow]")  # in pandas 2 as in 3
+    return pd.DataFrame({"id": range(300), "x": x, "region": region})
 
 
 @pytest.mark.parametrize("kind", KINDS)
