@@ -108,7 +108,7 @@ def _jobs(folder: Path) -> Iterator[Job]:
     Path(secret).write_text("These tables are made up, so this is no secret.")
     out = str(folder / "release")
 
-    def run(input: str = few, **settings: Any) -> Job:
+    def run(input: str = few, /, **settings: Any) -> Job:
         given = {"input": input, "output": out, "overwrite": True, "columns": ["tax"]}
         return "run", given | settings
 

@@ -47,6 +47,7 @@ from microagg_dist.storage.store import (
 )
 
 _LARGE_AT_ONCE = 8
+_KEPT_BYTES = 16 << 20
 _EXTRAS = {kind: kind for kind in (*CLOUDS, "sftp", "http")} | {"https": "http"}
 _log = logging.getLogger("microagg_dist")
 
@@ -59,6 +60,7 @@ class RemoteStore(Store):
         self._scheme = url.partition("://")[0]
         self._kind = kind_of(url)
         self._retries = job_retries()
+        self._kept: dict[str, memoryview] = {}  # by path; shared by all that `at` makes
         self._guard: Callable[[], None] | None = None
         self.is_flat = self._kind in (*CLOUDS, "memory")
         self._fs: Any = None
@@ -74,7 +76,7 @@ class RemoteStore(Store):
         self._origin = shown.removesuffix(self.root) if has_host else f"{self._scheme}:/"
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_fs": None}
+        return self.__dict__ | {"_fs": None, "_kept": {}}
 
     def _connect(self) -> str:
         """Some libraries, such as that for FTP, call their server here."""
@@ -248,9 +250,15 @@ class RemoteStore(Store):
             downloads = [
                 Download(self.label(name), size, functools.partial(self._whole, name, size))
                 for name, size in dict(files).items()
-                if size <= SMALL_FILE_BYTES
+                if size <= SMALL_FILE_BYTES and self.path(name) not in self._kept
             ]
             overlap.expect(downloads if len(downloads) > 1 else [])
+
+    def keep(self, files: Sequence[Entry]) -> None:
+        if sum(entry.size for entry in files) <= _KEPT_BYTES:
+            contents = self.each(lambda entry: self._whole(entry.name, entry.size), files, True)
+            paths = (self.path(entry.name) for entry in files)
+            self._kept.update(zip(paths, contents, strict=True))
 
     def _whole(self, name: str, size: int) -> memoryview:
         data = memoryview(bytearray(size))
@@ -258,8 +266,9 @@ class RemoteStore(Store):
         return data
 
     def read_into(self, name: str, offset: int, target: memoryview) -> None:
-        overlap = current_overlap()
-        whole = overlap.fetched(self.label(name)) if overlap else None
+        whole = self._kept.get(self.path(name))
+        if whole is None and (overlap := current_overlap()):
+            whole = overlap.fetched(self.label(name))
         if whole is not None and offset + target.nbytes <= len(whole):
             target[:] = whole[offset : offset + target.nbytes]
             return

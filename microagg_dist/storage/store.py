@@ -115,6 +115,9 @@ class Store(ABC):
     def expect(self, files: Iterable[tuple[str, int]]) -> None:  # noqa: B027
         """Say which files, of which sizes, this task will read in turn; see `overlap.py`."""
 
+    def keep(self, files: Sequence[Entry]) -> None:  # noqa: B027
+        """If these files are small even together, this process may read them once and for all."""
+
     def open(self, name: str, size: int) -> BinaryIO:
         """A seekable reader that does not read ahead on an object store."""
         return RangeReader(self, name, size)  # type: ignore[return-value]

@@ -52,6 +52,8 @@ def open_input(
     with hiding_keys(settings.hidden_keys):
         store, witness = listing.witness
         job.runner.check_workers_see(store, "the input", witness)
+        if listing.snapshot is None and not job.runner.executor.is_cluster:
+            listing.store.keep(listing.entries)  # several stages read it
         if kind.reader is None:
             opened = opener.parquet(listing)
         else:
