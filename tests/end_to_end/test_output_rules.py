@@ -157,7 +157,7 @@ def test_a_release_with_a_later_versions_setting_can_be_overwritten(source, out,
     run(source, out, **JOB)
     for path in out.glob("*.parquet"):
         table = pq.read_table(path)
-        later = table.schema.metadata[KEY].replace(b'"k":3', b'"k":3,"noise":1')
+        later = table.schema.metadata[KEY].replace(b'"k":3', b'"k":3,"later":1')
         pq.write_table(table.replace_schema_metadata({KEY: later}), path)
     with pytest.raises(InputError, match="--overwrite"):
         run(source, out, **JOB)
