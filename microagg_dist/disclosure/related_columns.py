@@ -116,7 +116,8 @@ def _following(
             other = others[line, is_present]
             how = _direction(other, strata[is_present]) if may_follow[line] else None
             if how is None and may_be_bands[line] and _are_bands(other):
-                how = "bands"
+                pairs = np.array([values[rows], table.values[candidates[line], rows]])
+                how = "bands" if _is_determined(pairs) else None
             if how:
                 found.setdefault(int(candidates[line]), how)
     return found
@@ -152,6 +153,13 @@ def _are_bands(other: Floats) -> bool:
     _, sizes = np.unique(other, return_counts=True)
     has_bands = np.count_nonzero(sizes >= _BAND_VALUES) >= _LEAST_BANDS
     return bool(has_bands and runs <= len(sizes) + len(sizes) // 4)
+
+
+def _is_determined(pairs: Floats) -> bool:
+    """Whether rows that agree in the first line agree in the second, but for a few at a border."""
+    pairs = pairs[:, ~np.isnan(pairs[1])]
+    _, counts = np.unique(np.unique(pairs, axis=1)[0], return_counts=True)
+    return bool(np.mean(counts > 1) <= _AGAINST / 2)
 
 
 def related_warnings(found: Sequence[Related]) -> Iterator[Notice]:

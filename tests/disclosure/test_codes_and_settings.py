@@ -180,6 +180,7 @@ def ranges_of(values, count):
     return [RANDOM.permutation(own) for own in np.sort(values).reshape(count, -1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["files", "files in any order", "row groups", "one row group"])
 def test_rows_that_lie_in_ranges_of_a_protected_column_count_as_sorted(warned, tmp_path, layout):
     ranges = ranges_of(INCOME, 200 if layout == "files" else 20)

@@ -51,6 +51,7 @@ CASES = {
     ),
     "quintile": ({"x": RANK * 5 // ROWS}, {}, "holds bands of"),
     "class as text": ({"x": np.array(list("qzamkc"))[RANK * 6 // ROWS]}, {}, "holds bands of"),
+    "age group": ({"wage": AGE, "x": AGE // 10}, {}, "holds bands of"),
     "a third equal": ({"x": np.where(SOME < 0.3, WAGE, OTHER)}, {}, "often equals"),
     "equal in a tail by rank": (
         {"x": np.where(RANK > ROWS - 30, WAGE, OTHER)},
@@ -78,6 +79,7 @@ QUIET = {
     "correlated 0.9": ({"x": np.log(WAGE) + 0.4 * NOISE}, {}),
     "correlated 0.999": ({"x": np.log(WAGE) + 0.035 * NOISE}, {}),
     "bands of a correlate": ({"x": np.digitize(np.log(WAGE) + 0.1 * NOISE, range(8, 13))}, {}),
+    "bands of a near age": ({"wage": AGE, "x": (AGE + NOISE) // 10}, {}),
     "sawtooth": ({"x": RANK % 200}, {}),
     "household": ({"wage": np.repeat(WAGE[:500], 4), "x": np.arange(ROWS) // 4}, {}),
     "spouse": ({"wage": AGE, "x": AGE + (2 * NOISE).round()}, {}),

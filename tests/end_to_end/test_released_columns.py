@@ -75,6 +75,16 @@ def test_a_column_that_appears_upstream_is_not_published_by_an_unchanged_job(tmp
     assert stored(out).column_names == ["income", "region"]
 
 
+def test_verify_holds_a_release_to_the_list_in_a_job_file(source, out, tmp_path):
+    job = tmp_path / "job.toml"
+    job.write_text('columns = ["income"]\npass_through = ["region"]\ndrop_others = true\n')
+    run(source, out, config=job)
+    verify(out, source, config=job)
+    run(source, out, columns="income", drop="w", overwrite=True)
+    with pytest.raises(VerificationError):
+        verify(out, config=job)
+
+
 def test_a_release_without_a_list_is_not_up_to_date_for_a_job_with_one(source, out):
     run(source, out, columns="income")
     with pytest.raises(InputError, match="'ssn'"):
