@@ -69,8 +69,10 @@ def test_the_survey_example_gives_each_column_its_own_rules(tmp_path, monkeypatc
     assert "person_id" not in released.column_names and released["age"].type == "int64"
     assert summary.columns["wealth"].smallest_group >= 10
     assert np.dot(released["income"], released["weight"]) == pytest.approx(
-        np.dot(original["income"], original["weight"])
+        np.dot(original["income"], original["weight"]),
+        rel=5e-4,  # half of the fourth digit
     )
+    assert "unrounded_mean" not in summary.warning_codes
     verify("releases/survey-2026", original="data/survey-2026.parquet")
 
 
