@@ -24,6 +24,7 @@ PUBLIC = {
     "inspect": "inspect",
     "run": "run",
     "sweep": "sweep",
+    "tune": "tune",
     "verify": "verify",
     "export": "export",
     "microaggregate": "microaggregate",

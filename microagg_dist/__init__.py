@@ -11,6 +11,7 @@ from microagg_dist.commands.signatures import (
     optimal_groups,
     run,
     sweep,
+    tune,
     verify,
 )
 from microagg_dist.errors import InputError, LimitError, MicroaggError, RunError, VerificationError
@@ -22,6 +23,8 @@ from microagg_dist.results import (
     Summary,
     SweepPoint,
     SweepSummary,
+    Trial,
+    TuneSummary,
     Verification,
 )
 from microagg_dist.settings.job_file import read_job_file
@@ -38,6 +41,8 @@ __all__ = [
     "Summary",
     "SweepPoint",
     "SweepSummary",
+    "Trial",
+    "TuneSummary",
     "Verification",
     "VerificationError",
     "__version__",
@@ -48,5 +53,6 @@ __all__ = [
     "read_job_file",
     "run",
     "sweep",
+    "tune",
     "verify",
 ]

@@ -107,7 +107,7 @@ class Summary(TableMeasures, frozen=True, kw_only=True):
 
 
 class SweepPoint(ColumnMeasures, frozen=True, kw_only=True):
-    """One column at one k and spread, with the figures of a `ColumnSummary`.
+    """One column at one k, spread and noise, with the figures of a `ColumnSummary`.
 
     `gain` is the SSE of groups of exactly k, divided by `sse`. It is None under a rule that such
     groups do not meet. Their SSE, `fixed_sse`, is None under a spread or noise.
@@ -123,10 +123,41 @@ class SweepPoint(ColumnMeasures, frozen=True, kw_only=True):
     fixed_sse: float | None
     gain: float | None
     min_spread: str | None = None
+    noise: str | None = None
+
+
+class Trial(TableMeasures, frozen=True, kw_only=True):
+    """One choice of settings in `sweep` or `tune`, with the figures of the whole table.
+
+    `information_loss` is the mean of the columns'. `passes` is None without limits. `refused` says
+    why `tune` could not make a release with these settings, which then have no figures.
+    """
+
+    k: int
+    min_spread: str | None = None
+    noise: str | None = None
+    joint: str | None = None
+    information_loss: float | None = None
+    columns: dict[str, ColumnSummary] = {}
+    limits: list[Limit] = []
+    passes: bool | None = None
+    refused: str | None = None
+
+
+class TuneSummary(Summary, frozen=True, kw_only=True):
+    """The outcome of `tune`: the summary that `run` would give with the `best` of the `trials`.
+
+    `settings` are that job's, as keywords for `run`. `job_file` is where they were written.
+    """
+
+    trials: list[Trial]
+    best: Trial
+    settings: dict[str, Any]
+    job_file: str | None = None
 
 
 class SweepSummary(_Report, frozen=True, kw_only=True):
-    """The outcome of `microagg sweep`: for each column, one point per k and spread."""
+    """The outcome of `microagg sweep`: for each column, one point per choice."""
 
     rows: int
     seconds: float = 0.0
@@ -134,6 +165,8 @@ class SweepSummary(_Report, frozen=True, kw_only=True):
     warnings: list[str] = []
     warning_codes: list[str] = []  # one for each warning
     columns: dict[str, list[SweepPoint]] = {}
+    known: list[str] | None = None
+    trials: list[Trial] = []  # in the order of each column's points
     detected: dict[str, Any] | None = None
 
 

@@ -109,13 +109,40 @@ def inspect(input: str, write: str | None, overwrite: bool, **flags: Any) -> Non
     epilog="""
   See what groups of 3, 10 and 100 within each region would lose:
     microagg sweep register.parquet -c income -k 3,10,100 --by region
+
+  See how many records someone finds who knows their wage and tax, with and without a spread:
+    microagg sweep survey.csv -c wage -c tax -k 5 --min-spread none,10% --known wage --known tax
 """,
 )
-@click.argument("input")
-def sweep(input: str, **flags: Any) -> None:
-    """Compare loss and risk at several k and spreads. Sorts INPUT once, and writes no release."""
+@click.argument("input", required=False)
+def sweep(input: str | None, **flags: Any) -> None:
+    """Compare loss and risk at several k, spreads and noises. Writes no release."""
     call = Call.of("sweep", flags, input=input)
     summary = perform("sweep", call)
+    display.show(summary, call.as_json)
+
+
+@microagg.command(
+    cls=Command,
+    epilog="""
+  Find settings under which at most 10% of the records can be linked, and release with them:
+    microagg tune survey.csv -c wage -c tax -k 5 --limit share_linked=10% --write job.toml
+    microagg run survey.csv release/ --config job.toml
+""",
+)
+@click.argument("input", required=False)
+@click.option(
+    "--write", metavar="JOB", multiple=True, callback=single, help="Write the best as a job file."
+)
+@click.option("--overwrite", is_flag=True, help="Replace JOB if it exists.")
+def tune(input: str | None, write: str | None, overwrite: bool, **flags: Any) -> None:
+    """Find the settings that lose least within the limits. Writes no release.
+
+    It raises k and the spread from those that are given, and tries --joint path. With a
+    --noise-key and a secret, and without --series, it tries noise too.
+    """
+    call = Call.of("tune", flags, input=input, write=write, overwrite=overwrite)
+    summary = perform("tune", call)
     display.show(summary, call.as_json)
 
 

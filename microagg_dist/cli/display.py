@@ -1,14 +1,15 @@
 """Summaries as text or JSON on stdout, and warnings on stderr."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
+from shlex import quote
 from typing import Any
 
 import click
 import msgspec
 
 from microagg_dist.cli.inspection import inspection_lines
-from microagg_dist.measures.table import Measure, as_percent, told_apart, worth_showing
+from microagg_dist.measures.table import MEASURES, Measure, as_percent, told_apart, worth_showing
 from microagg_dist.results import (
     ExportSummary,
     Inspection,
@@ -16,6 +17,8 @@ from microagg_dist.results import (
     PlanSummary,
     Summary,
     SweepSummary,
+    Trial,
+    TuneSummary,
     Verification,
 )
 
@@ -35,6 +38,8 @@ def show(outcome: Summary | SweepSummary | Verification | Inspection, as_json: b
         lines = _verification(outcome)
     elif isinstance(outcome, Inspection):
         lines = chain(_detected(outcome.detected), inspection_lines(outcome))
+    elif isinstance(outcome, TuneSummary):
+        lines = _tune(outcome)
     else:
         lines = _run(outcome) if isinstance(outcome, Summary) else _sweep(outcome)
     for line in lines:
@@ -103,6 +108,10 @@ def _measured(summary: Summary) -> Iterator[str]:
     yield from _table(("column", "protected", "groups", "sizes", "SSE", *titles), rows)
     if summary.joint_information_loss is not None:
         yield f"SSE/SST over the standardised columns: {as_percent(summary.joint_information_loss)}"
+    if summary.known:
+        measures = worth_showing("table", [summary])
+        shares = [f"{own.show(own.value(summary))} {own.title}" for own in measures]
+        yield f"Records, to someone who knows {', '.join(summary.known)}: {', '.join(shares)}"
 
 
 def _plan(rows: int, plan: PlanSummary) -> Iterator[str]:
@@ -121,13 +130,12 @@ def _plan(rows: int, plan: PlanSummary) -> Iterator[str]:
 def _sweep(summary: SweepSummary) -> Iterator[str]:
     yield from _detected(summary.detected)
     every_point = [point for points in summary.columns.values() for point in points]
-    has_spread = any(point.min_spread for point in every_point)
+    choices = _choices_among(every_point, ("k", "min_spread", "noise"))
     measures = worth_showing("column", every_point)
     rows = [
         (
             name,
-            str(point.k),
-            *[point.min_spread or "-"] * has_spread,
+            *_choice(choices, point),
             f"{point.groups:,}",
             f"{point.sse:.6g}",
             *_figures(measures, point),
@@ -136,9 +144,73 @@ def _sweep(summary: SweepSummary) -> Iterator[str]:
         for name, points in summary.columns.items()
         for point in points
     ]
-    choice = ("column", "k", *["spread"] * has_spread)
     titles = [measure.title for measure in measures]
-    yield from _table((*choice, "groups", "SSE", *titles, "gain over fixed"), rows)
+    header = ("column", *choices.values(), "groups", "SSE", *titles, "gain over fixed")
+    yield from _table(header, rows)
+    if summary.known or any(trial.limits for trial in summary.trials):
+        yield ""
+        yield from _trials(summary.trials, summary.known)
+
+
+def _tune(summary: TuneSummary) -> Iterator[str]:
+    yield from _detected(summary.detected)
+    yield from _trials(summary.trials, summary.known)
+    yield ""
+    best = summary.best
+    flags = {"-k": best.k, "--joint": best.joint, "--min-spread": best.min_spread}
+    flags["--noise"] = best.noise
+    choice = " ".join(f"{flag} {value}" for flag, value in flags.items() if value)
+    found = "The least loss within the limits" if best.passes else "The nearest miss"
+    yield f"{found}, of {len(summary.trials)} tries in {summary.seconds:.1f} s: {choice}"
+    yield from _measured(summary)
+    yield from _limits(summary.limits)
+    if summary.job_file:
+        yield f"To release with it: microagg run INPUT OUTPUT --config {quote(summary.job_file)}"
+
+
+def _trials(trials: Sequence[Trial], known: Sequence[str] | None) -> Iterator[str]:
+    """A column's measure is shown if it has a limit, and then for the column where it is worst."""
+    choices = _choices_among(trials, ("k", "joint", "min_spread", "noise"))
+    of_table = worth_showing("table", trials)
+    limited = dict.fromkeys(own.measure for trial in trials for own in trial.limits if own.column)
+    of_columns = [MEASURES[name] for name in limited]
+    loss = MEASURES["information_loss"]
+    rows = [
+        (
+            *_choice(choices, trial),
+            *_figures([loss, *of_table], trial),
+            *(measure.show(_worst(measure, trial)) for measure in of_columns),
+            *[_verdict(trial)] * (trial.passes is not None),
+        )
+        for trial in trials
+    ]
+    titles = [f"mean {loss.title}", *(measure.title for measure in of_table)]
+    titles += [f"worst {measure.title}" for measure in of_columns]
+    titles += ["limits"] * (trials[0].passes is not None)
+    if known:
+        yield f"The whole table, to someone who knows {', '.join(known)}:"
+    yield from _table((*choices.values(), *titles), rows)
+
+
+def _worst(measure: Measure, trial: Trial) -> float | None:
+    figures = map(measure.value, trial.columns.values())
+    return max((figure for figure in figures if figure is not None), default=None)
+
+
+def _verdict(trial: Trial) -> str:
+    if trial.refused:
+        return "too strong for a stratum"
+    return "met" if trial.passes else "broken"
+
+
+def _choices_among(results: Sequence[object], fields: Sequence[str]) -> dict[str, str]:
+    """The title of each of these settings that some result has."""
+    used = [field for field in fields if any(getattr(result, field) for result in results)]
+    return {field: field.removeprefix("min_") for field in used}
+
+
+def _choice(fields: Iterable[str], result: object) -> list[str]:
+    return [str(getattr(result, field) or "none") for field in fields]
 
 
 def _figures(measures: Sequence[Measure], result: object) -> list[str]:

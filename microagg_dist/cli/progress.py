@@ -39,6 +39,8 @@ _STAGES = {
     "read": ("Checking the other columns", 3),
     "count": ("Counting the released values", 3),
     "measure": ("Measuring the columns", 2),
+    "compare": ("Measuring linkage and shifts", 6),
+    "tune": ("Trying settings", 100),
     "shuffle": ("Shuffling the rows", 4),
     "export": ("Writing the file", 8),
     "judge": ("Checking the groups", 2),
@@ -53,6 +55,8 @@ def expected_stages(command: str, given: Mapping[str, Any]) -> list[str]:
         return ["read", "count", "judge", "measure", "shuffle", "export"]
     if command == "inspect":
         return [*stages, "sample"]
+    if command == "tune":
+        return [*stages, "tune", *["report"] * ("report" in given)]
     if command == "verify":
         return [*stages, "read", "count", "judge"]
     joint = given.get("joint")
@@ -64,6 +68,7 @@ def expected_stages(command: str, given: Mapping[str, Any]) -> list[str]:
     stages += ["scan", *["standardise"] * bool(joint), *["split", "sort", *groups * ks] * groupings]
     stages += ["members"] * ("unit" in given and command == "run")
     stages += ["write"] * (command == "run")
+    stages += ["compare"] * any(key in given for key in ("known", "compare_by", "limits", "report"))
     stages += ["read", "count", "judge"] * bool(given.get("verify"))
     stages += ["hash"] * ("audit" in given)
     stages += ["report"] * ("report" in given)

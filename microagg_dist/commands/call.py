@@ -28,6 +28,7 @@ Path = str | os.PathLike[str]
 Progress = Callable[[str, int, int], None]  # stage, tasks done, tasks in all
 _Result = TypeVar("_Result", bound=msgspec.Struct)
 _log = logging.getLogger("microagg_dist")
+_OF_THE_RUN = {"output", "output_storage_options", "report", "audit", "rebuild", "dry_run"}
 
 
 class _Columns(Protocol):
@@ -69,7 +70,10 @@ class Call(NamedTuple):
         refuse_unknown(given, [*places, *(setting.name for setting in settings_of(command))])
         notices: list[Notice] = []
         has_job_file = "config" in given
-        given = with_job_file(given | places, notices.append)
+        merged = with_job_file(given | places, notices.append)
+        # A trial of a job file's settings leaves the files of its run alone.
+        unused = _OF_THE_RUN - {*given, *places} if command in ("sweep", "tune") else set()
+        given = {key: value for key, value in merged.items() if key not in unused}
         as_json = given.pop("json", False)
         quiet = given.pop("quiet", False)
         if not isinstance(as_json, bool) or not isinstance(quiet, bool):

@@ -9,12 +9,10 @@ from microagg_dist.disclosure.sampling import SAMPLE_BYTES, Sampler
 from microagg_dist.engine.job import Places, start_temporary_job
 from microagg_dist.engine.plan import MemoryEstimate
 from microagg_dist.engine.stages.read import open_input
-from microagg_dist.errors import Cause, InputError
 from microagg_dist.notices import Notice, warning_fields
 from microagg_dist.readers.hive import hiding_keys, without_key_values
 from microagg_dist.results import Inspection
-from microagg_dist.settings import spellings
-from microagg_dist.settings.job_writer import check_job_path, job_of, write_job_file
+from microagg_dist.settings.job_writer import job_of, job_path, write_job_file
 
 
 def inspect(
@@ -35,7 +33,7 @@ def inspect(
 
 def perform(call: Call, progress: Progress | None) -> Inspection:
     given = dict(call.given)
-    path = _job_path(given.pop("write", None), given.pop("overwrite", False))
+    path = job_path(given.pop("write", None), given.pop("overwrite", False))
     input, settings = input_and_settings(given, protects=False)
     places = Places(settings.resources, input, None)
     with hiding_keys(None):  # any key may turn out to be secret
@@ -63,17 +61,3 @@ def perform(call: Call, progress: Progress | None) -> Inspection:
         detected=opened.detected,
         **warning_fields(notices),
     )
-
-
-def _job_path(write: Any, overwrite: Any) -> str | None:
-    path = spellings.plain(write)
-    if not isinstance(path, str | None) or not isinstance(overwrite, bool):
-        raise InputError("write is a path, and overwrite true or false.", cause=Cause.BAD_SETTINGS)
-    if path is None and overwrite:
-        raise InputError(
-            "--overwrite replaces the job file of --write. Add that, or leave it out.",
-            cause=Cause.BAD_SETTINGS,
-        )
-    if path is not None:
-        check_job_path(path, overwrite)
-    return path

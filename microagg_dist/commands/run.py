@@ -1,7 +1,7 @@
 """`microagg run` from start to end: the lock, the work folder, the stages, and publishing."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -17,10 +17,11 @@ from microagg_dist.disclosure.other_columns import check_other_columns
 from microagg_dist.disclosure.weak_settings import setting_warnings
 from microagg_dist.engine.job import Input as OpenedInput
 from microagg_dist.engine.job import Job, Places, start_job
-from microagg_dist.engine.solve import Solved
+from microagg_dist.engine.solve import Solution
 from microagg_dist.errors import InputChangedError, InputError, VerificationError
 from microagg_dist.exports.interface import file_type
-from microagg_dist.measures.summaries import JobResult, column_summaries, joint_loss
+from microagg_dist.measures.passes import Measured, measure, with_linkage
+from microagg_dist.measures.summaries import JobResult, joint_loss
 from microagg_dist.notices import Kind, Notice, warning_fields
 from microagg_dist.readers.hive import NULL_PARTITION
 from microagg_dist.readers.lakehouse.folders import refuse_output_in_table
@@ -29,7 +30,7 @@ from microagg_dist.release import publish
 from microagg_dist.release.output import check_output, release_entries
 from microagg_dist.release.record import SUCCESS, ReleaseRecord, content_digest
 from microagg_dist.release.write import Staged, Target, target_of, write
-from microagg_dist.results import ColumnSummary, Summary
+from microagg_dist.results import ColumnSummary, Summary, TableMeasures
 from microagg_dist.runtime.executor import Executor
 from microagg_dist.runtime.runner import BlindWorkerError, Progress
 from microagg_dist.runtime.work_folder import ReleaseScratch
@@ -108,7 +109,7 @@ def _release(
         runner = job.runner
         if settings.dry_run:
             prepared = prepare(job, listing, settings)
-            return summarise(settings, prepared, [], [*notices, *prepared.warnings])
+            return summarise(settings, prepared, [*notices, *prepared.warnings])
         resumable = places.frame is None  # a frame may have changed by the next try
         with publish.claim(output) as lock, removing(scratch, resumable):
             publish.refuse_alias(output, lock, parent, lambda place: place.contains(parent))
@@ -148,7 +149,10 @@ class _Run:
         with steady_input(self.places, settings, self.listing):
             prepared = prepare(self.job, self.listing, settings)
             target, staged, result = self._stage(prepared, staging, notices)
-            summary = summarise(settings, prepared, result.solved, result.notices)
+            solutions = [one.solutions[0] for one in result.solved]
+            measured = measure(prepared.job, settings, solutions)
+            result = result._replace(notices=with_linkage(result.notices, measured.table))
+            summary = summarise(settings, prepared, result.notices, solutions, measured)
             if current:
                 summary = msgspec.structs.replace(summary, up_to_date=True)
                 files = Candidate(self.output, self._published(), self.listing, prepared.source)
@@ -203,6 +207,7 @@ def fingerprint(settings: Settings, listing: Listing, executor: Executor) -> str
         listing.format,
         settings.report is None,  # then the sorted rows are deleted early
         sorted(settings.limited_measures),  # some are only measured for a limit
+        (settings.known, settings.compare_by),
         (executor.memory, executor.threads, resources.chunk_rows),
     )
     return hashlib.sha256(msgspec.json.encode(job)).hexdigest()[:24]
@@ -251,19 +256,23 @@ def _versions(listing: Listing) -> list[tuple[str, int, str]]:
 
 
 def summarise(
-    settings: Settings, prepared: Prepared, solved: list[Solved], notices: list[Notice]
+    settings: Settings,
+    prepared: Prepared,
+    notices: list[Notice],
+    solutions: Sequence[Solution] = (),
+    measured: Measured | None = None,
 ) -> Summary:
-    columns = {rule.name: ColumnSummary() for rule in settings.rules}
-    solutions = [one.solutions[0] for one in solved]
-    for solution in solutions:
-        columns |= column_summaries(solution.grouped, solution.loss)
+    """A dry run has no solutions, and has measured nothing."""
+    nothing = {rule.name: ColumnSummary() for rule in settings.rules}
+    measured = measured or Measured(nothing, TableMeasures())
     return Summary(
         rows=prepared.job.rows,
         reswept_rows=sum(solution.reswept_rows for solution in solutions),
         dry_run=settings.dry_run,
         **warning_fields(notices),
-        columns=columns,
-        joint_information_loss=joint_loss(solutions) if settings.joint and solved else None,
+        columns=measured.columns,
+        **msgspec.structs.asdict(measured.table),
+        joint_information_loss=joint_loss(solutions) if settings.joint and solutions else None,
         series=settings.own_series,
         plan=prepared.plan,
         detected=prepared.detected,

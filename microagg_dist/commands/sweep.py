@@ -1,34 +1,34 @@
-"""`microagg sweep`: loss and risk at several k and spreads, from one sort, with no release."""
+"""`microagg sweep`: loss and risk at several k, spreads and noises, with no release."""
 
+import dataclasses
+import itertools
 from typing import Any
 
 import msgspec
 
-from microagg_dist.columns.records import Compared
-from microagg_dist.commands.call import (
-    Call,
-    Input,
-    input_and_settings,
-    report_for,
-)
+from microagg_dist.columns.records import Compared, groupings_of
+from microagg_dist.commands.call import Call, Input, input_and_settings, report_for
 from microagg_dist.commands.prepare import prepare
 from microagg_dist.disclosure.data_warnings import data_warnings
-from microagg_dist.engine.job import Input as OpenedInput
 from microagg_dist.engine.job import Places, start_temporary_job
-from microagg_dist.errors import InputError
-from microagg_dist.measures.summaries import JobResult, Observer, points_of
+from microagg_dist.engine.solve import PlannedJob, Solved
+from microagg_dist.errors import InputError, checking_settings
+from microagg_dist.measures.limits import check_limits
+from microagg_dist.measures.passes import is_requested, measure, trial_of, with_linkage
+from microagg_dist.measures.summaries import JobResult, points_of
 from microagg_dist.notices import warning_fields
-from microagg_dist.results import SweepPoint, SweepSummary
+from microagg_dist.results import SweepPoint, SweepSummary, Trial
 from microagg_dist.runtime.runner import Progress
 from microagg_dist.settings import spellings
 from microagg_dist.settings.declarations import SETTINGS, Settings
 from microagg_dist.settings.parser import column_settings, parse_rule
 
 
-def sweep(input: Input, **settings: Any) -> SweepSummary:
-    """Compare loss and risk at several values of `k` and `min_spread`. No release is written.
+def sweep(input: Input | None = None, **settings: Any) -> SweepSummary:
+    """Compare loss and risk at several values of `k`, `min_spread` and `noise`.
 
-    `input` is as for `run`, and is sorted once:
+    `input` is as for `run`. "none" in a list stands for no spread or no noise. No release is
+    written:
 
         for point in sweep("in/", columns=["income"], k=[3, 10, 100]).columns["income"]:
             print(point.k, point.information_loss)
@@ -40,54 +40,119 @@ def sweep(input: Input, **settings: Any) -> SweepSummary:
 
 
 def perform(call: Call, progress: Progress | None) -> SweepSummary:
-    given = dict(call.given)
-    compared = _choices(given)
-    for name, own in column_settings(given.get("columns")).items():
-        for key in sorted(own.keys() & compared[0].keys()):
-            raise InputError(
-                f"sweep compares values of {key}, so column {name!r} cannot have its own. "
-                "Leave it out there."
-            )
-    input, settings = input_and_settings(given | compared[-1])  # refuses what cannot be combined
+    lists = _lists(call.given)
+    noises = lists.pop("noise", [])
+    compared = [dict(zip(lists, own, strict=True)) for own in itertools.product(*lists.values())]
+    # One choice with all that is asked for is parsed, which refuses what cannot be combined.
+    strongest = {key: next(filter(None, reversed(own)), None) for key, own in lists.items()}
+    if noises[1:]:  # no series has two noises
+        strongest |= {"noise": noises[-1], "series": None}
+    elif noises:
+        strongest["noise"] = noises[0]
+    input, settings = input_and_settings(call.given | strongest)
+    check_limits(settings)
     report = report_for(settings)
-    summary = _compare(input, settings, compared, progress, report.observe if report else None)
-    if report:
-        report.save()
-    return summary
-
-
-def _choices(given: dict[str, Any]) -> list[dict[str, Any]]:
-    """Each pair of k and spread that `sweep` is to compare. Takes their lists out of `given`."""
-    sizes = spellings.listed(given.pop("k", SETTINGS["k"].option.sweep))
-    ks = sorted({parse_rule({"name": "k", "k": k}).k for k in sizes})
-    spreads = spellings.listed(given.pop("min_spread", ()))
-    texts = {parse_rule({"name": "x", "min_spread": one}).min_spread: None for one in spreads}
-    return [{"k": k} | ({"min_spread": text} if text else {}) for k in ks for text in texts or [""]]
-
-
-def _compare(
-    input: OpenedInput,
-    settings: Settings,
-    compared: Compared,
-    progress: Progress | None,
-    observe: Observer | None,
-) -> SweepSummary:
     places = Places(settings.resources, input, None, settings.report)
     listing = places.list_input(settings)
     places.check_apart(listing)
+    columns: dict[str, list[SweepPoint]] = {rule.name: [] for rule in settings.rules}
+    trials: list[Trial] = []
     with start_temporary_job(places, progress) as started:
-        job, _, warnings, detected, _ = prepare(started, listing, settings, compared)
-        solved = job.solve(keep_values=False)
-        columns: dict[str, list[SweepPoint]] = {rule.name: [] for rule in settings.rules}
-        for one in solved:
-            warnings += data_warnings(job, one)
-            for solution in one.solutions:
-                for name, point in points_of(job, solution).items():
-                    columns[name].append(point)
+        prepared = prepare(started, listing, settings, compared)
+        weaker = [_with_noise(prepared.job, settings, compared, own) for own in noises[:-1]]
+        for job in (*weaker, prepared.job):
+            solved = job.solve(keep_values=is_requested(settings))
+            trials += _measure_choices(job, settings, solved, columns)
+        notices = [*call.notices, *prepared.warnings]
+        notices += [notice for one in solved for notice in data_warnings(job, one)]
+        notices = with_linkage(notices, *trials)
         summary = SweepSummary(
-            rows=job.rows, **warning_fields(warnings), columns=columns, detected=detected
+            rows=job.rows,
+            **warning_fields(notices),
+            columns=columns,
+            known=trials[0].known,
+            trials=trials,
+            detected=prepared.detected,
         )
-        if observe:
-            observe(JobResult(job, solved, warnings, job.partitions[0].reader.dropped), summary)
+        if report:
+            report.observe(JobResult(job, solved, notices, prepared.source.reader.dropped), summary)
+    if report:
+        report.save()
     stages = {stage: round(seconds, 3) for stage, seconds in job.runner.seconds.items()}
     return msgspec.structs.replace(summary, stages=stages)
+
+
+@checking_settings()
+def _lists(given: dict[str, Any]) -> dict[str, list[Any]]:
+    """The values to compare, by setting. One that is not given keeps each column's own value."""
+    columns = column_settings(given.get("columns"))
+    lists = {
+        key: spellings.listed(given[key]) for key in ("k", "min_spread", "noise") if key in given
+    }
+    if "k" not in lists:
+        lists = {"k": list(SETTINGS["k"].option.sweep or ())} | lists
+    for key, values in list(lists.items()):
+        name = next((name for name, own in columns.items() if key in own), None)
+        if name is not None and len(values) > 1:
+            raise InputError(
+                f"sweep compares values of {key}, so column {name!r} cannot have its own. "
+                "Leave it out there. A flag wins over a job file's columns."
+            )
+        parsed = list(dict.fromkeys(_parsed(key, value) for value in values))
+        lists[key] = parsed if key == "min_spread" else sorted(parsed, key=_size)
+        if key == "k" and not values:
+            raise InputError("k lists no value. Give one or more, such as [3, 5, 10].")
+        if name is not None or not values:
+            del lists[key]
+    return lists
+
+
+def _parsed(key: str, value: Any) -> Any:
+    if key != "k" and str(value).strip().lower() == "none":
+        return None
+    return getattr(parse_rule({"name": "x", "noise_key": "key", key: value}), key)
+
+
+def _size(value: int | str | None) -> float:
+    return float(str(value or 0).removesuffix("%"))
+
+
+def _with_noise(
+    job: PlannedJob, settings: Settings, compared: Compared, noise: str | None
+) -> PlannedJob:
+    """Another noise gives the rows another order, so it has groupings of its own."""
+    applied = {rule.name: rule for grouping in job.groupings for rule in grouping.rules}
+    changes = {"noise": noise} if noise else {"noise": None, "noise_key": ()}
+    rules = [msgspec.structs.replace(applied[rule.name], **changes) for rule in settings.rules]
+    schema = job.partitions[0].reader.schema
+    prefix = f"noise{_size(noise)}-g"
+    groupings = groupings_of(rules, settings.joint, schema, compared, settings.secret)
+    for grouping in groupings:
+        grouping.key = prefix + grouping.key
+    return dataclasses.replace(job, groupings=groupings)
+
+
+def _measure_choices(
+    job: PlannedJob, settings: Settings, solved: list[Solved], columns: dict[str, list[SweepPoint]]
+) -> list[Trial]:
+    """A trial for each choice. Each column's points are added to `columns`."""
+    trials = []
+    for solutions in zip(*(one.solutions for one in solved), strict=True):
+        measured = measure(job, settings, solutions)
+        points = {}
+        for solution in solutions:
+            points |= points_of(job, solution, measured.columns)
+        for name, point in points.items():
+            columns[name].append(point)
+        named = Trial(
+            k=min(point.k for point in points.values()),
+            min_spread=_shared([point.min_spread for point in points.values()]),
+            noise=_shared([point.noise for point in points.values()]),
+            joint=settings.joint,
+        )
+        trials.append(trial_of(named, settings, measured))
+    return trials
+
+
+def _shared(values: list[str | None]) -> str | None:
+    return values[0] if len(set(values)) == 1 else None

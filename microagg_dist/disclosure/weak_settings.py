@@ -12,6 +12,7 @@ from microagg_dist.notices import Kind, Notice, listed
 from microagg_dist.settings.declarations import Rule, Settings, blocks_of
 from microagg_dist.settings.spellings import terms_of
 
+HOW_TO_MEASURE_LINKAGE = "--known measures how many records an outsider can find by them."
 _MOST_DIGITS = 8  # that still count as rounded
 _MOST_DECIMALS = 3
 _REVEALS = {
@@ -71,13 +72,13 @@ def _separate_columns(settings: Settings) -> Iterator[Notice]:
         yield Notice(
             Kind.SEPARATE_COLUMNS,
             "The columns are protected one at a time, which does not make their combination "
-            "k-anonymous." + " --joint does." * (not apart),
+            f"k-anonymous.{' --joint does.' * (not apart)} {HOW_TO_MEASURE_LINKAGE}",
         )
     elif len(blocks_of(settings.rules, settings.joint)) > 1:
         yield Notice(
             Kind.SEPARATE_COLUMNS,
             "Each block of columns has groups of its own, so a combination of values from "
-            "different blocks is not k-anonymous.",
+            f"different blocks is not k-anonymous. {HOW_TO_MEASURE_LINKAGE}",
         )
 
 

@@ -92,6 +92,7 @@ class Solver:
         self._countings: dict[tuple[str, Grid], Counting | None] = {}
         self._counted: dict[tuple[str, Grid], Counted] = {}
         self._sorted: dict[str, SortedRecords] = {}
+        self._joint: dict[str, tuple[GroupedColumn, int]] = {}
         self._calls = itertools.count()
         self._choices = itertools.count()
 
@@ -197,7 +198,10 @@ class Solver:
         runner, plan = self._runner, self._plan
         key, rule = choice
         grouping = records.scanned.grouping
-        grouped, reswept = find_groups(runner, key, plan, records, rule)
+        if grouping.joint and not last_use:
+            grouped, reswept = self._joint_groups(records, choice)
+        else:
+            grouped, reswept = find_groups(runner, key, plan, records, rule)
         if grouping.regroups(rule) and len(grouped.column.rows) >= rule.k:
             grouped = regroup(runner, plan, grouped, functools.partial(_solve_means, runner, plan))
         keep_values = keep_values or grouping.has_noise
@@ -217,6 +221,20 @@ class Solver:
             of_units = list(zip(records.partitions, solution.released, strict=True))
             solution = solution._replace(released=members, of_units=of_units)
         return solution
+
+    def _joint_groups(self, records: SortedRecords, choice: Choice) -> tuple[GroupedColumn, int]:
+        """They take long to find and do not depend on the spread, so they are kept by their k."""
+        key = f"{records.scanned.grouping.key}-k{choice.rule.k}"
+        if key not in self._joint:
+            self._joint[key] = find_groups(self._runner, key, self._plan, records, choice.rule)
+        grouped, reswept = self._joint[key]
+        return replace(grouped, key=choice.key, rule=choice.rule), reswept
+
+    def forget(self, solutions: Sequence[Solution]) -> None:
+        """Delete the files that only these solutions need, and those named after them."""
+        starts = tuple(f"{one.grouped.key}{mark}" for one in solutions for mark in "-.")
+        names = [entry.name for entry in self._runner.store.entries()]
+        self._runner.delete("trace", [name for name in names if name.startswith(starts)])
 
     def _measured(
         self, key: str, partitions: Sequence[Partition], solutions: list[Solution]

@@ -24,6 +24,10 @@ def check_limits(settings: Settings) -> None:
                     f"{name} is a measure of the whole table, so column {column!r} cannot have a "
                     "limit of its own on it. Give it among the job's limits."
                 )
+    if "mean_shift" in settings.limited_measures and not settings.compare_by:
+        raise InputError(
+            "mean_shift is measured in subgroups. Name their column with --compare-by."
+        )
     for code in settings.allow:
         _refuse_unknown("warning with the code", code, [kind.name.lower() for kind in Kind])
 

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from microagg_dist.engine.solve import PlannedJob, Solution, Solved, baseline
 from microagg_dist.engine.stages.trace import Grouped, Loss
 from microagg_dist.measures.table import Tally, measures_of
 from microagg_dist.notices import Notice
-from microagg_dist.results import ColumnSummary, SweepPoint, SweepSummary
+from microagg_dist.results import ColumnSummary, SweepPoint
 
 
 def column_summaries(grouped: Grouped, loss: Loss) -> dict[str, ColumnSummary]:
@@ -57,18 +57,19 @@ class JobResult(NamedTuple):
     dropped: Sequence[str]  # on request, or as a pandas index that repeats a secret column
 
 
-Observer = Callable[[JobResult, SweepSummary], None]
-
-
-def points_of(job: PlannedJob, solution: Solution) -> dict[str, SweepPoint]:
-    """Each column's loss beside that of fixed-size groups."""
+def points_of(
+    job: PlannedJob, solution: Solution, columns: Mapping[str, ColumnSummary]
+) -> dict[str, SweepPoint]:
+    """The solution's own `columns`, each with its loss beside that of fixed-size groups."""
     grouped = solution.grouped
     of_fixed = baseline(job, solution)
     fixed = column_summaries(grouped, of_fixed) if of_fixed else {}
     # Groups of exactly k do not meet the other rules, so they are no measure of a gain.
     compares = fixed and not grouped.rule.group_rules and grouped.rule.method != "single"
     points = {}
-    for name, own in column_summaries(grouped, solution.loss).items():
+    for rule in grouped.grouping.rules_under(grouped.rule):
+        name = rule.name
+        own = columns[name]
         measures: dict[str, Any] = {one.name: one.value(own) for one in measures_of("column")}
         points[name] = SweepPoint(
             k=grouped.k,
@@ -79,7 +80,8 @@ def points_of(job: PlannedJob, solution: Solution) -> dict[str, SweepPoint]:
             sst=own.sst or 0.0,
             fixed_sse=fixed[name].sse if fixed else None,
             gain=_gain(own, fixed[name]) if compares else None,
-            min_spread=grouped.rule.min_spread,
+            min_spread=rule.min_spread,
+            noise=rule.noise,
             **measures,
         )
     return points

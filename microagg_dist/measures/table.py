@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from microagg_dist.solver.sums import Sums
 
 Of = Literal["column", "table"]
+LEAST_SUBGROUP = 30  # records
+SAMPLED_RECORDS = 10_000  # that are searched for, at most
 
 
 class Tally(NamedTuple):
@@ -150,7 +152,7 @@ _ENTRIES = [
         "column",
         "mean shift",
         "The largest relative change of the column's mean in a subgroup of --compare-by that has "
-        "30 records or more.",
+        f"{LEAST_SUBGROUP} records or more.",
         is_risk=False,
         notation=as_percent,
         for_dates=False,

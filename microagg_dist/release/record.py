@@ -22,7 +22,7 @@ _NOT_CONTENT = (
     *("input", "output", "format", "resources", "overwrite", "rebuild", "dry_run", "report"),
     "table_version",  # the files that are read stand for it
     *("secret_file", "secret", "series"),  # the digest has the series that they come to
-    *("limits", "column_limits", "strict", "allow", "verify", "audit"),
+    *("known", "compare_by", "limits", "column_limits", "strict", "allow", "verify", "audit"),
 )
 
 

@@ -54,11 +54,12 @@ def gather(
     measured: Mapping[str, ColumnMeasures]
     if isinstance(summary, SweepSummary):
         sweeps = summary.columns
-        points = {name: sweeps[name][grouping.choices.index(choice)] for name in grouping.names}
+        place = grouping.choices.index(choice) - len(grouping.choices)  # the most noise comes last
+        points = {name: sweeps[name][place] for name in grouping.names}
         measured = points
     else:
         sweeps = {}
-        points = points_of(job, solution)
+        points = points_of(job, solution, summary.columns)
         measured = summary.columns
     least = least_support(solution.grouped.k)
     rules = grouping.rules_under(choice)

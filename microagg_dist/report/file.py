@@ -13,7 +13,7 @@ class Report:
 
     def __init__(self, settings: Settings) -> None:
         self.file = open_side_file(str(settings.report), "The report", "--report", settings)
-        self._settings = settings
+        self.settings = settings
         self._page = b""
 
     def observe(self, result: JobResult, summary: Summary | SweepSummary) -> None:
@@ -25,7 +25,7 @@ class Report:
         columns = [column for one in solved for column in gather(job, one, summary)]
         schema = job.partitions[0].reader.schema
         whole = measure_whole_columns(job, solved)
-        self._page = render(self._settings, result, summary, columns, whole, schema.names).encode()
+        self._page = render(self.settings, result, summary, columns, whole, schema.names).encode()
 
     def save(self) -> None:
         self.file.write("", self._page)

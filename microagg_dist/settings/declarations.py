@@ -28,19 +28,21 @@ Positive = Annotated[int, Meta(ge=1)]
 Name = Annotated[str, Meta(min_length=1)]
 
 
+_GROUPING = ("run", "sweep", "tune")  # the commands that form groups
 # The headings of --help, in their order, each with the commands that take its settings.
 HEADINGS = {
-    (PROTECT := "What to protect"): ("run", "sweep"),
-    (GROUPS := "Groups"): ("run", "sweep"),
-    (RELEASED := "Released values"): ("run", "sweep"),
-    (SCHEDULE := "Repeated releases"): ("run", "sweep"),
+    (PROTECT := "What to protect"): _GROUPING,
+    (GROUPS := "Groups"): _GROUPING,
+    (RELEASED := "Released values"): _GROUPING,
+    (SCHEDULE := "Repeated releases"): _GROUPING,
+    (MEASURED := "What is measured"): _GROUPING,
     (RELEASE := "The release"): ("run",),
     (APPROVAL := "Limits and checks before publishing"): ("run",),
-    (JOB_FILE := "Job file"): ("run", "verify"),
-    (READING := "Reading the input (detected unless given)"): ("run", "sweep", "inspect"),
-    (MACHINE := "Memory, cores and clusters"): ("run", "sweep", "verify", "export", "inspect"),
-    (STORAGE := "Remote storage"): ("run", "sweep", "verify", "export", "inspect"),
-    (SHOWN := "What is shown"): ("run", "sweep", "verify", "export", "inspect"),
+    (JOB_FILE := "Job file"): (*_GROUPING, "verify"),
+    (READING := "Reading the input (detected unless given)"): (*_GROUPING, "inspect"),
+    (MACHINE := "Memory, cores and clusters"): (*_GROUPING, "verify", "export", "inspect"),
+    (STORAGE := "Remote storage"): (*_GROUPING, "verify", "export", "inspect"),
+    (SHOWN := "What is shown"): (*_GROUPING, "verify", "export", "inspect"),
 }
 
 
@@ -168,6 +170,7 @@ class Rule(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             "First multiply each value by its record's permanent, secret factor, within 1 ± X%.",
             "X%",
             spellings.NOISE,
+            sweep=(),
         ),
     ] = None
     noise_key: Annotated[
@@ -470,6 +473,20 @@ class Settings(Struct, frozen=True, kw_only=True):
     rebuild: Annotated[
         bool, Option(RELEASE, "With --overwrite: make the release again though it is up to date.")
     ] = False
+    known: Annotated[
+        tuple[Name, ...],
+        Option(
+            MEASURED,
+            "Measure how many records someone finds who knows this column.",
+            "NAME",
+            TEXTS,
+            default="the protected columns and the strata",
+        ),
+    ] = ()
+    compare_by: Annotated[
+        tuple[Name, ...],
+        Option(MEASURED, "Measure how far means move in this column's subgroups.", "NAME", TEXTS),
+    ] = ()
     limits: Annotated[
         dict[str, float],
         Option(
@@ -478,6 +495,7 @@ class Settings(Struct, frozen=True, kw_only=True):
             "MEASURE=VALUE",
             spellings.LIMITS,
             flags=("--limit",),
+            commands=_GROUPING,
         ),
     ] = {}
     column_limits: dict[str, dict[str, float]] = {}  # the `limits` that columns set for themselves
@@ -509,7 +527,7 @@ class Settings(Struct, frozen=True, kw_only=True):
             "Write an HTML report, for the data's holder only.",
             "FILE",
             PATH,
-            commands=("run", "sweep"),
+            commands=_GROUPING,
         ),
     ] = None
 
@@ -545,7 +563,13 @@ class Settings(Struct, frozen=True, kw_only=True):
     def needs_review(self) -> bool:
         """Whether even a release that is up to date must be measured or checked."""
         has_conditions = self.limited_measures or self.strict or self.verify
-        return bool(has_conditions or self.report or self.audit)
+        return bool(has_conditions or self.known or self.compare_by or self.report or self.audit)
+
+    @property
+    def known_columns(self) -> tuple[str, ...]:
+        """Those that an outsider is assumed to know."""
+        strata = [name for rule in self.rules for name in rule.by if not self.drops(name)]
+        return self.known or tuple(dict.fromkeys([*(rule.name for rule in self.rules), *strata]))
 
     @property
     def own_series(self) -> str | None:
@@ -562,6 +586,7 @@ class Settings(Struct, frozen=True, kw_only=True):
         """The columns that must occur exactly once in every file that has rows."""
         keys = [name for rule in self.rules for name in (*rule.by, *rule.unit, rule.weight) if name]
         keys += [name for rule in self.rules for name in rule.noise_key]
+        keys += [*self.known, *self.compare_by]
         return tuple(
             dict.fromkeys(
                 (*self.protected, *keys, *self.components, *self.partition_by, *self.where)

@@ -16,6 +16,7 @@ import tomlkit
 from tomlkit.items import Array
 
 from microagg_dist.errors import Cause, InputError
+from microagg_dist.settings import spellings
 from microagg_dist.settings.declarations import RULE_KEYS, SETTINGS, CsvOptions, Rule, Settings
 
 # A comment's place: ("k",) is a setting, ("drop", "id") an item of a list, and
@@ -103,6 +104,21 @@ def _array(values: Sequence[Any], place: tuple[str, ...], comments: Comments) ->
 
 def _one_line(text: str) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def job_path(write: Any, overwrite: Any) -> str | None:
+    """The checked path of `--write`, if that is given."""
+    path = spellings.plain(write)
+    if not isinstance(path, str | None) or not isinstance(overwrite, bool):
+        raise InputError("write is a path, and overwrite true or false.", cause=Cause.BAD_SETTINGS)
+    if path is None and overwrite:
+        raise InputError(
+            "--overwrite replaces the job file of --write. Add that, or leave it out.",
+            cause=Cause.BAD_SETTINGS,
+        )
+    if path is not None:
+        check_job_path(path, overwrite)
+    return path
 
 
 def check_job_path(path: str, overwrite: bool) -> None:

@@ -238,6 +238,7 @@ def _check_roles(settings: Settings) -> None:
         "--unit": [name for rule in settings.rules for name in rule.unit],
         "--noise-key": [name for rule in settings.rules for name in rule.noise_key],
         "--weight": [rule.weight for rule in settings.rules],
+        "--compare-by": settings.compare_by,
     }
     for flag, names in roles.items():
         for name in settings.protected:
@@ -250,6 +251,11 @@ def _check_roles(settings: Settings) -> None:
                     f"Column {name!r} is in both {flag} and --drop. Choose one: {flag} publishes "
                     "its values."
                 )
+    for name in filter(settings.drops, settings.known):
+        raise InputError(
+            f"Column {name!r} is dropped, so knowing it tells nothing about the release. Leave it "
+            "out of --known."
+        )
     for name in filter(settings.drops, settings.partition_by):
         raise InputError(
             f"--drop-others drops {name!r}, but --partition-by would publish its values. If that "

@@ -1,0 +1,357 @@
+"""`microagg tune`: the settings that lose least within the limits, with no release."""
+
+import dataclasses
+import os
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import msgspec
+import pyarrow as pa
+
+from microagg_dist.columns.codec import is_time
+from microagg_dist.columns.records import Grouping, groupings_of
+from microagg_dist.commands.call import Call, Input, Path, input_and_settings, report_for
+from microagg_dist.commands.prepare import prepare
+from microagg_dist.disclosure.data_warnings import data_warnings
+from microagg_dist.disclosure.weak_settings import setting_warnings
+from microagg_dist.engine.job import Places, start_temporary_job
+from microagg_dist.engine.solve import PlannedJob, Solution, Solved
+from microagg_dist.errors import Cause, InputError, LimitError
+from microagg_dist.measures.limits import check_limits, judged
+from microagg_dist.measures.passes import Measured, measure, trial_of, with_linkage
+from microagg_dist.measures.search import LARGEST_K, Choice, Family, Search, rank
+from microagg_dist.measures.summaries import JobResult, joint_loss
+from microagg_dist.measures.table import MEASURES, as_percent
+from microagg_dist.notices import warning_fields
+from microagg_dist.results import Trial, TuneSummary
+from microagg_dist.runtime.runner import Progress
+from microagg_dist.settings.declarations import Rule, Settings, blocks_of
+from microagg_dist.settings.job_writer import job_of, job_path, write_job_file
+from microagg_dist.settings.parser import check_joint, column_settings
+from microagg_dist.settings.secret import read_secret
+
+_LEAST_NOISE = "0.1%"
+_TRIES_PER_FAMILY = 16  # a guess, for the progress bar
+
+
+def tune(
+    input: Input | None = None,
+    *,
+    write: Path | None = None,
+    overwrite: bool = False,
+    **settings: Any,
+) -> TuneSummary:
+    """Find the settings with the least mean loss within `limits`. No release is written.
+
+    `input` is as for `run`. The given k, spread and noise are the least that are tried. `write`
+    names a job file for the result, which `overwrite` may replace:
+
+        found = tune("in/", columns=["wage", "tax"], k=5, limits={"share_linked": "10%"})
+        run("in/", "out/", **found.settings)
+
+    Raises LimitError, with the nearest miss as its `summary`, if no try meets the limits. Raises
+    InputError if the input or the settings are wrong, and RunError if the job fails.
+    """
+    call = Call.of("tune", settings, input=input, write=write, overwrite=overwrite)
+    return call.answer(perform)
+
+
+def perform(call: Call, progress: Progress | None) -> TuneSummary:
+    given = dict(call.given)
+    path = job_path(given.pop("write", None), given.pop("overwrite", False))
+    input, settings = input_and_settings(given | _noise_to_try(given))
+    check_limits(settings)
+    if not settings.limited_measures:
+        raise InputError(
+            "tune needs a limit to meet, such as --limit share_linked=10%. To compare settings "
+            "without one, use microagg sweep.",
+            cause=Cause.BAD_SETTINGS,
+        )
+    space = _Space(settings, has_given_noise=not _noise_to_try(given))
+    report = report_for(settings)
+    places = Places(settings.resources, input, None, settings.report)
+    listing = places.list_input(settings)
+    places.check_apart(listing)
+    counter = _TryCounter(progress)
+    with start_temporary_job(places, counter) as started:
+        prepared = prepare(started, listing, space.given)
+        job = prepared.job
+        schema = prepared.source.reader.schema
+        tries = _Tries(job, space, counter)
+        best = tries.search()
+        job = dataclasses.replace(job, groupings=[one.grouped.grouping for one in best.solutions])
+        solved = [Solved([solution]) for solution in best.solutions]
+        notices = [*call.notices, *setting_warnings(best.settings, (), schema)]
+        notices += prepared.source.warnings
+        notices += [notice for one in solved for notice in data_warnings(job, one)]
+        notices = with_linkage(notices, best.measured.table)
+        summary = TuneSummary(
+            rows=job.rows,
+            **warning_fields(notices),
+            **msgspec.structs.asdict(best.measured.table),
+            columns=best.measured.columns,
+            joint_information_loss=joint_loss(best.solutions) if best.settings.joint else None,
+            series=best.settings.own_series,
+            plan=prepared.plan,
+            detected=prepared.detected,
+            trials=tries.trials,
+            best=best.trial,
+            settings=_job_of(best.settings),
+        )
+        summary = judged(msgspec.structs.replace(best.settings, strict=False), summary)
+        if report:
+            report.settings = best.settings
+            report.observe(JobResult(job, solved, notices, prepared.source.reader.dropped), summary)
+    if report:
+        report.save()
+    stages = {stage: round(seconds, 3) for stage, seconds in job.runner.seconds.items()}
+    summary = msgspec.structs.replace(summary, stages=stages)
+    if summary.broken_limits:
+        raise LimitError(_no_settings(summary), summary)
+    if path:
+        write_job_file(path, summary.settings, _heading(summary), {})
+    return msgspec.structs.replace(summary, job_file=path)
+
+
+def _noise_to_try(given: dict[str, Any]) -> dict[str, str]:
+    """With a key and a secret but no noise, a little, so that the parser checks and reads them."""
+    columns = [given, *column_settings(given.get("columns")).values()]
+    if given.get("series") or any(own.get("noise") for own in columns):
+        return {}
+    if given.get("secret_file") or any(own.get("noise_key") for own in columns):
+        return {"noise": _LEAST_NOISE}
+    has_tail = any(key in own for own in columns for key in ("above", "below"))
+    has_key_and_secret = given.get("unit") and read_secret(None)
+    return {"noise": _LEAST_NOISE} if has_key_and_secret and not has_tail else {}
+
+
+class _Space:
+    """The settings that may be tried: never weaker than the given ones, and never refused."""
+
+    def __init__(self, parsed: Settings, has_given_noise: bool) -> None:
+        self._parsed = parsed
+        self._has_given_noise = has_given_noise
+        self._least_k = min(rule.k for rule in parsed.rules)
+        self.given = self._with(Choice(self._least_k, parsed.joint), ())
+
+    def families(self, schema: pa.Schema) -> list[Family]:
+        """The first starts at the given settings."""
+        parsed = self._parsed
+        joints = [parsed.joint]
+        if len(parsed.rules) > 1 and parsed.joint != "path" and self._can_be_joint():
+            joints.append("path")
+        noises = [_percent(rule.noise) for rule in self.given.rules if rule.noise]
+        families = []
+        for joint in joints:
+            spreads = [_percent(rule.min_spread) for rule in self._spreadable(joint, schema)]
+            weakest = Choice(self._least_k, joint, min(spreads, default=0), min(noises, default=0))
+            families.append(Family(weakest, "spread" if spreads else None))
+            if parsed.secret and not parsed.series:
+                families.append(Family(weakest, "noise"))
+        return families
+
+    def settings(self, choice: Choice, schema: pa.Schema) -> Settings:
+        return self._with(choice, self._spreadable(choice.joint, schema))
+
+    def strongest(self, schema: pa.Schema) -> Iterator[Settings]:
+        """Those that take most memory."""
+        for weakest, varied in self.families(schema):
+            choice = weakest._replace(k=LARGEST_K, **{varied or "spread": 99})
+            yield self.settings(choice, schema)
+
+    def _with(self, choice: Choice, spreadable: Sequence[Rule]) -> Settings:
+        parsed = self._parsed
+        rules = []
+        for rule in parsed.rules:
+            changes: dict[str, Any] = {"k": max(rule.k, choice.k)}
+            if rule in spreadable and choice.spread > _percent(rule.min_spread):
+                changes["min_spread"] = f"{choice.spread}%"
+            given_noise = _percent(rule.noise) if self._has_given_noise else 0
+            if rule.noise and choice.noise > given_noise:
+                changes["noise"] = f"{choice.noise}%"
+            elif not given_noise:
+                changes |= {"noise": None, "noise_key": ()}
+            rules.append(msgspec.structs.replace(rule, **changes))
+        settings = msgspec.structs.replace(parsed, rules=tuple(rules), joint=choice.joint)
+        if any(rule.noise for rule in rules):
+            return settings
+        return msgspec.structs.replace(settings, secret=None, secret_file=None)
+
+    def _can_be_joint(self) -> bool:
+        try:
+            for block in blocks_of(self._parsed.rules, "path"):
+                check_joint(block) if len(block) > 1 else None
+        except InputError:
+            return False
+        return True
+
+    def _spreadable(self, joint: Any, schema: pa.Schema) -> list[Rule]:
+        """The columns whose spread is varied. Those of one grouping get the same."""
+
+        def takes_percentage(rule: Rule) -> bool:
+            is_free = rule.min_spread is None or rule.min_spread.endswith("%")
+            has_choice = rule.statistic == "mean" and rule.method == "optimal"
+            return is_free and has_choice and not is_time(schema.field(rule.name).type)
+
+        return [
+            rule
+            for block in blocks_of(self._parsed.rules, joint)
+            if all(map(takes_percentage, block)) and len({own.min_spread for own in block}) == 1
+            for rule in block
+        ]
+
+
+def _percent(text: str | None) -> float:
+    return float((text or "0").removesuffix("%"))
+
+
+class _TryCounter:
+    """Passes on the progress of opening the input. After that, a try counts as one task."""
+
+    def __init__(self, progress: Progress | None) -> None:
+        self._progress = progress or (lambda stage, done, total: None)
+        self._tries: tuple[int, int] | None = None
+
+    def __call__(self, stage: str, done: int, total: int) -> None:
+        if self._tries:
+            self._progress("tune", *self._tries)
+        else:
+            self._progress(stage, done, total)
+
+    def count(self, done: int, expected: int) -> None:
+        self._progress("tune", done, expected)
+        self._tries = (done, expected) if done < expected else None
+
+
+class _Tried(NamedTuple):
+    trial: Trial
+    settings: Settings
+    solutions: list[Solution]
+    measured: Measured
+
+
+class _Tries:
+    """Solves and measures each choice. Only the best one's files stay in the work folder."""
+
+    def __init__(self, job: PlannedJob, space: _Space, counter: _TryCounter) -> None:
+        self.trials: list[Trial] = []
+        self._job = job
+        self._space = space
+        self._counter = counter
+        self._schema = job.partitions[0].reader.schema
+        self._groupings: dict[tuple[Any, float], list[Grouping]] = {}
+        self._best: _Tried | None = None
+        self._suppressed: dict[str, float] = {}  # under the given settings
+        self._expected = 0
+
+    def search(self) -> _Tried:
+        families = self._space.families(self._schema)
+        self._expected = _TRIES_PER_FAMILY * len(families)
+        Search(self._attempt).explore(families)
+        self._counter.count(len(self.trials), len(self.trials))
+        if self._best is None:
+            raise AssertionError("nothing was tried")
+        return self._best
+
+    def _attempt(self, choice: Choice) -> Trial:
+        self._counter.count(len(self.trials), max(self._expected, len(self.trials) + 2))
+        settings = self._space.settings(choice, self._schema)
+        named = Trial(
+            k=choice.k,
+            joint=choice.joint,
+            min_spread=f"{choice.spread:g}%" if choice.spread else None,
+            noise=f"{choice.noise:g}%" if choice.noise else None,
+        )
+        try:
+            solutions = self._solve(choice, settings)
+        except InputError as error:
+            if not self.trials:  # the given settings themselves are at fault
+                raise
+            self.trials.append(msgspec.structs.replace(named, passes=False, refused=str(error)))
+            return self.trials[-1]
+        measured = measure(self._job, settings, solutions)
+        settings = self._without_more_suppression(settings, measured)
+        self.trials.append(trial_of(named, settings, measured))
+        self._keep_if_best(_Tried(self.trials[-1], settings, solutions, measured))
+        return self.trials[-1]
+
+    def _solve(self, choice: Choice, settings: Settings) -> list[Solution]:
+        """The solver keeps cells and sorted rows by a grouping's key, so equal orders share one."""
+        job = self._job
+        kept = {rule.name: rule.keep for grouping in job.groupings for rule in grouping.rules}
+        rules = {
+            rule.name: msgspec.structs.replace(rule, keep=kept[rule.name])  # with declared codes
+            for rule in settings.rules
+        }
+        order = (choice.joint, choice.noise)
+        if order not in self._groupings:
+            weakest = [
+                msgspec.structs.replace(rules[given.name], k=given.k, min_spread=given.min_spread)
+                for given in self._space.given.rules
+            ]
+            prefix = f"order{len(self._groupings)}-g"
+            self._groupings[order] = groupings_of(
+                weakest, choice.joint, self._schema, (), settings.secret
+            )
+            for grouping in self._groupings[order]:
+                grouping.key = prefix + grouping.key
+        return job.solver.solve([(own, rules[own.rule.name]) for own in self._groupings[order]])
+
+    def _without_more_suppression(self, settings: Settings, measured: Measured) -> Settings:
+        """Nulls lose and reveal nothing. So without a limit on them, no more may be made."""
+        if not self.trials:
+            self._suppressed = {
+                name: column.share_suppressed or 0.0 for name, column in measured.columns.items()
+            }
+        limits = dict(settings.column_limits)
+        for name, share in self._suppressed.items():
+            own = limits.get(name, {})
+            has_more = (measured.columns[name].share_suppressed or 0.0) > share
+            if has_more and "share_suppressed" not in settings.limits | own:
+                limits[name] = own | {"share_suppressed": share}
+        return msgspec.structs.replace(settings, column_limits=limits)
+
+    def _keep_if_best(self, tried: _Tried) -> None:
+        spent: _Tried | None = tried
+        if self._best is None or rank(tried.trial) < rank(self._best.trial):
+            spent = self._best
+            self._best = tried
+        if spent:
+            self._job.solver.forget(spent.solutions)
+
+
+def _job_of(settings: Settings) -> dict[str, Any]:
+    """With the limits, and with what makes the noise the same in every run."""
+    job = job_of(settings) | {"limits": _as_percentages(settings.limits)}
+    for name, limits in settings.column_limits.items():
+        job["columns"][name]["limits"] = _as_percentages(limits)
+    if settings.own_series:
+        job["series"] = settings.own_series
+    if settings.secret_file:
+        job["secret_file"] = os.path.abspath(os.path.expanduser(settings.secret_file))
+    plain_job: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(job))
+    return plain_job
+
+
+def _as_percentages(limits: dict[str, float]) -> dict[str, str]:
+    return {name: f"{Decimal(repr(one)).scaleb(2).normalize():f}%" for name, one in limits.items()}
+
+
+def _heading(summary: TuneSummary) -> list[str]:
+    loss = as_percent(summary.best.information_loss or 0.0)
+    return [
+        f"Written by microagg tune. Of {len(summary.trials)} tries, these settings lost least",
+        f"within the limits: a mean SSE/SST of {loss} on {summary.rows:,} rows. Use them with",
+        "  microagg run INPUT OUTPUT --config THIS_FILE",
+    ]
+
+
+def _no_settings(summary: TuneSummary) -> str:
+    ways_out = "Relax a limit"
+    if any(not own.holds and MEASURES[own.measure].of == "table" for own in summary.limits):
+        ways_out += ", or drop, coarsen or protect more of the known columns"
+    return (
+        f"None of the {len(summary.trials)} tries meets the limits. In the nearest miss, "
+        f"{' '.join(summary.broken_limits)} {ways_out}."
+    )

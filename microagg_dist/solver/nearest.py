@@ -1,0 +1,298 @@
+"""For some records, the nearest among rows that stream past, and how many are equally near.
+
+A record is searched for under two metrics, on the values and on their asinh. Under each it has a
+*ball*: the points that are no farther from it than the nearest row known so far. Only a row inside
+a ball can matter, and most rows are inside none.
+
+To find those quickly, each axis is cut into slabs, and each slab has a bit for every ball that
+reaches into it. A row can only be inside the balls whose bit is set in its slab on every axis.
+A row also has a key, and matters only to records with the same. Missing values are part of the key.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from microagg_dist.compiled.kernels import Array, Floats, Ints, Words, inline, kernel
+from microagg_dist.compiled.operations import leading_zeros, select
+
+PLAIN, ASINH = METRICS = range(2)
+_MOST_AXES = 8  # that are cut into slabs
+_SLABS = 2048  # on all the axes together
+_MARGIN = 1e-9  # widens a ball's box by more than any rounding
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+_LOG_SERIES = tuple(2 / power for power in range(21, 0, -2))
+_ROOT_OF_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_LOG_OF_TWO = 0.6931471805599453
+
+
+class Balls(NamedTuple):
+    """Ball b belongs to record b % records, under metric b // records."""
+
+    keys: Words
+    centres: Floats  # a row for each, in its metric's space; zero where missing
+    metrics: Ints
+    nearest: Floats  # the squared distance
+
+
+def balls_of(hashes: Words, originals: Floats, released: Floats, factors: Floats) -> Balls:
+    """Around each record's originals, as far as its own row, which has the same `hashes`.
+
+    The values have a row for each axis. `factors` scale the differences, by metric and axis.
+    A record whose own row lacks one of its values gets an infinite ball.
+    """
+    is_missing = np.isnan(originals)
+    values = np.where(is_missing, 0.0, originals)
+    own_rows = np.where(np.isnan(released), 0.0, released)
+    centres = np.vstack([values.T, asinh(values).T])
+    metrics = np.repeat(np.array(METRICS), len(hashes))
+    nearest = np.empty(len(metrics))
+    keys = np.empty(len(hashes), np.uint64)
+    _find_keys(np.ascontiguousarray(hashes), np.ascontiguousarray(originals), keys)
+    balls = Balls(np.tile(keys, len(METRICS)), np.ascontiguousarray(centres), metrics, nearest)
+    points = np.ascontiguousarray(np.vstack([own_rows.T, asinh(own_rows).T]))
+    _find_distances(balls, points, factors)
+    nearest[np.tile((is_missing != np.isnan(released)).any(axis=0), len(METRICS))] = np.inf
+    return balls
+
+
+class _Index(NamedTuple):
+    """Over balls that are sorted by their keys. Bit b % 64 of word b // 64 stands for ball b."""
+
+    keys: Words  # each once, and then the greatest word
+    starts: Ints  # each key's first ball
+    edges: Floats  # by axis: where each slab starts
+    masks: Words  # by axis and slab
+    spans: Ints  # by slab of the first axis: the words between which it has all its bits
+    open: Words  # the balls that are still searched
+
+
+class Search:
+    """With `settles`, a record is given up at the first row that is nearer than its ball's edge."""
+
+    def __init__(self, balls: Balls, factors: Floats, settles: bool) -> None:
+        self.nearest = balls.nearest.copy()
+        self.ties = np.zeros(len(balls.keys), np.int64)
+        self._balls = balls
+        self._factors = factors
+        self._settles = settles
+        order = np.lexsort((balls.centres[:, 0], balls.metrics, balls.keys))
+        self._choose(order[np.isfinite(self.nearest[order])] if settles else order)
+
+    def add(self, hashes: Words, values: Floats, rows: Array, counts: Words) -> None:
+        """Search these `rows` of the values, each of which stands for its count of equal ones."""
+        if not len(self._chosen):
+            return
+        ties = self.ties[self._chosen]
+        room = np.empty(len(self._index.open), np.uint64)
+        points = np.empty((len(METRICS), len(values)))
+        arguments = (self._index, self._own, self._factors, self._settles, ties, room, points)
+        _search(hashes, values, rows, counts, *arguments)
+        self.ties[self._chosen] = ties
+        self.nearest[self._chosen] = self._own.nearest
+        bits = np.unpackbits(self._index.open.view(np.uint8), bitorder="little")
+        if 3 * np.count_nonzero(bits) < 2 * len(self._chosen):
+            self._choose(self._chosen[np.flatnonzero(bits)])
+
+    def _choose(self, chosen: Ints) -> None:
+        self._chosen = chosen
+        self._own = Balls._make(
+            field[chosen] for field in self._balls._replace(nearest=self.nearest)
+        )
+        if len(chosen):
+            self._index = _index_of(self._own, self._factors)
+
+
+def _index_of(balls: Balls, factors: Floats) -> _Index:
+    numbers = np.arange(len(balls.keys))
+    words = numbers // 64
+    bits = np.uint64(1) << (numbers % 64).astype(np.uint64)
+    lows, highs = _boxes(balls, factors)
+    slabs = 1 << (min(_SLABS // len(lows), 2 * len(numbers)).bit_length() - 1)
+    ends = np.sort(np.hstack([lows, highs]), axis=1)
+    edges = np.ascontiguousarray(ends[:, np.arange(slabs) * ends.shape[1] // slabs])
+    edges[:, 0] = -np.inf
+    changes = np.zeros((len(lows), slabs + 1, words[-1] + 1), np.uint64)
+    for own, starts, low, high in zip(changes, edges, lows, highs, strict=True):
+        np.bitwise_xor.at(own, (np.searchsorted(starts, low, "right") - 1, words), bits)
+        np.bitwise_xor.at(own, (np.searchsorted(starts, high, "right"), words), bits)
+    masks = np.bitwise_xor.accumulate(changes, axis=1, out=changes)
+    is_used = masks[0] != 0
+    spans = np.column_stack([is_used.argmax(axis=1), is_used.shape[1] - is_used[:, ::-1].argmax(1)])
+    keys, starts = np.unique(balls.keys, return_index=True)
+    return _Index(
+        np.append(keys, ~np.uint64(0)),
+        np.append(starts, [len(numbers)] * 2),
+        edges,
+        masks,
+        spans,
+        np.bitwise_or.reduceat(bits, numbers[::64]),
+    )
+
+
+def _boxes(balls: Balls, factors: Floats) -> list[Floats]:
+    """The least and the greatest value that is inside each ball, with a row for each axis."""
+    centres = balls.centres[:, :_MOST_AXES].T
+    scales = factors[balls.metrics, :_MOST_AXES].T
+    with np.errstate(all="ignore"):
+        reach = np.where(scales > 0, np.sqrt(balls.nearest) / scales, np.inf)
+        reach += _MARGIN * reach + 1e-14 * np.abs(centres)
+        ends = (centres - reach, centres + reach)
+        return [np.where(balls.metrics == ASINH, np.sinh(end), end) for end in ends]
+
+
+@kernel
+def _search(
+    hashes: Words,
+    values: Floats,
+    rows: Array,
+    counts: Words,
+    index: _Index,
+    balls: Balls,
+    factors: Floats,
+    settles: bool,
+    ties: Ints,
+    room: Words,
+    points: Floats,
+) -> None:
+    """`ties` counts the rows so far that lie exactly on the edge of each ball."""
+    for place in range(len(rows)):
+        row = rows[place]
+        key = _key_of(hashes[row], values, row)
+        found = _place_of_key(index.keys, key)
+        if index.keys[found] != key:
+            continue
+        start, stop = index.starts[found], index.starts[found + 1]
+        for axis in range(len(values)):
+            points[PLAIN, axis] = 0.0 if np.isnan(values[axis, row]) else values[axis, row]
+        first, words = _candidates(index, points[PLAIN], start // 64, (stop + 63) // 64, room)
+        has_asinh = False
+        for word in range(words):
+            while room[word]:
+                bit = 63 - leading_zeros(room[word])
+                room[word] ^= np.uint64(1) << np.uint64(bit)
+                ball = (first + word) * 64 + bit
+                if not start <= ball < stop:
+                    continue
+                metric = balls.metrics[ball]
+                if metric == ASINH and not has_asinh:
+                    has_asinh = True
+                    for axis in range(len(values)):
+                        points[ASINH, axis] = _asinh(points[PLAIN, axis])
+                distance = _distance(balls.centres[ball], points[metric], factors[metric])
+                if distance < balls.nearest[ball]:
+                    balls.nearest[ball] = distance
+                    ties[ball] = 0
+                    index.open[first + word] ^= np.uint64(settles) << np.uint64(bit)
+                if distance == balls.nearest[ball]:
+                    ties[ball] += np.int64(counts[place])
+
+
+@inline
+def _candidates(
+    index: _Index, point: Floats, first: int, stop: int, room: Words
+) -> tuple[int, int]:
+    """Fill `room` with the bits of the balls whose boxes may hold the point, among some words.
+
+    Returns the first word that it stands for, and their number.
+    """
+    slab = _slab_of(index.edges[0], point[0])
+    first = max(first, index.spans[slab, 0])
+    stop = max(min(stop, index.spans[slab, 1]), first)
+    mask, is_open = index.masks[0, slab, first:stop], index.open[first:stop]
+    for word in range(stop - first):
+        room[word] = mask[word] & is_open[word]
+    for axis in range(1, len(index.edges)):
+        mask = index.masks[axis, _slab_of(index.edges[axis], point[axis]), first:stop]
+        for word in range(stop - first):
+            room[word] &= mask[word]
+    any_bit = np.uint64(0)
+    for word in range(stop - first):
+        any_bit |= room[word]
+    return first, stop - first if any_bit else 0
+
+
+@inline
+def _slab_of(edges: Floats, value: float) -> int:
+    """The last that starts at or below the value. Their number is a power of two."""
+    slab = 0
+    step = len(edges) // 2
+    while step:
+        slab += select(edges[np.uint64(slab + step)] <= value, step, 0)
+        step //= 2
+    return slab
+
+
+@inline
+def _place_of_key(keys: Words, key: np.uint64) -> int:
+    """The first that is not less than the key."""
+    place = 0
+    count = len(keys)
+    while count > 1:
+        half = count // 2
+        place += select(keys[np.uint64(place + half - 1)] < key, half, 0)
+        count -= half
+    return place
+
+
+@inline
+def _key_of(key: np.uint64, values: Floats, row: int) -> np.uint64:
+    for axis in range(len(values)):
+        key = key * _ODD + np.uint64(np.isnan(values[axis, row]))
+    return key
+
+
+@inline
+def _distance(centre: Floats, point: Floats, factors: Floats) -> float:
+    """Squared. The difference is taken first, so that a record midway between two rows ties."""
+    total = 0.0
+    for axis in range(len(point)):
+        step = (point[axis] - centre[axis]) * factors[axis]
+        total += step * step
+    return total
+
+
+@kernel
+def _find_keys(hashes: Words, values: Floats, keys: Words) -> None:
+    for row in range(len(keys)):
+        keys[row] = _key_of(hashes[row], values, row)
+
+
+@kernel
+def _find_distances(balls: Balls, points: Floats, factors: Floats) -> None:
+    for ball in range(len(points)):
+        own_factors = factors[balls.metrics[ball]]
+        balls.nearest[ball] = _distance(balls.centres[ball], points[ball], own_factors)
+
+
+def asinh(values: Floats) -> Floats:
+    """Of values that can be squared. A NaN stays one."""
+    results = np.empty(values.shape)
+    _each_asinh(np.ascontiguousarray(values).reshape(-1), results.reshape(-1))
+    return results
+
+
+@kernel
+def _each_asinh(values: Floats, results: Floats) -> None:
+    for row in range(len(values)):
+        results[row] = _asinh(values[row])
+
+
+@inline
+def _asinh(value: float) -> float:
+    """From IEEE's basic operations alone, as ties need the same bits on every worker's machine.
+
+    It is log(1 + u). With 1 + u = m 2^e and m near 1, that is e log 2 + 2 atanh((m - 1) / (m + 1)).
+    """
+    size = abs(value)
+    u = size + size * (size / (1 + np.sqrt(1 + size * size)))
+    bits = np.float64(1 + u).view(np.int64)
+    exponent = (bits - _ROOT_OF_HALF) >> 52
+    less_one = np.int64(bits - (exponent << 52)).view(np.float64) - 1 if exponent else u
+    ratio = less_one / (less_one + 2)
+    series = 0.0
+    for term in range(len(_LOG_SERIES)):
+        series = series * ratio * ratio + _LOG_SERIES[term]
+    result = math.copysign(exponent * _LOG_OF_TWO + series * ratio, value)
+    return value if np.isnan(value) else result
