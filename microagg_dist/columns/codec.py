@@ -14,6 +14,7 @@ from microagg_dist.columns.arrays import (
     stored_values,
     validity,
 )
+from microagg_dist.columns.blending import blend, fill_rows
 from microagg_dist.errors import InputError
 from microagg_dist.settings.declarations import Rule
 
@@ -22,7 +23,6 @@ EXACT_INTEGERS = 2.0**53
 _MOST_PLACES = 6
 _LARGEST_POWER = 308
 _TENS = np.array([float(f"1e{power}") for power in range(-_LARGEST_POWER, _LARGEST_POWER + 1)])
-_NAN_BITS = np.float64(np.nan).view(np.uint64)
 _DAY_MS = 86_400_000
 
 
@@ -36,14 +36,6 @@ def is_number(kind: pa.DataType) -> bool:
 def is_time(kind: pa.DataType) -> bool:
     kind = plain_type(kind)
     return bool(pa.types.is_date(kind) or pa.types.is_timestamp(kind) or pa.types.is_duration(kind))
-
-
-def blank(values: Floats, rows: Flags) -> None:
-    """Put NaN in these rows. A masked assignment would mispredict a branch for every other row."""
-    bits = values.view(np.uint64)
-    chosen = np.negative(rows, dtype=np.uint64)
-    chosen &= bits ^ _NAN_BITS
-    bits ^= chosen
 
 
 def _to_digits(values: Floats, digits: int, most_places: int | None) -> Floats:
@@ -128,7 +120,7 @@ class Codec:
         with np.errstate(invalid="ignore"):
             values: Floats = np.add(stored, 0.0, dtype=np.float64)
         if array.null_count:
-            blank(values, ~validity(array))
+            fill_rows(values, ~validity(array), np.nan)
         return values
 
     def missing(self, array: pa.Array) -> Flags:
@@ -211,8 +203,9 @@ class Codec:
             kept = stored_values(original, f"V{self.type.byte_width}")
         else:
             kept = (self.floats(original) / self.units).view("V8")
-        stored = self._stored(np.where(absent, 0.0, released)).view(kept.dtype).copy()
-        np.copyto(stored, kept, where=alone)
+        finite = released.copy()
+        fill_rows(finite, absent, 0.0)
+        stored = blend(alone, kept, self._stored(finite))
         return from_values(stored, self.released_type, validity(original) & (alone | ~absent))
 
     def _stored(self, values: Floats) -> NDArray[Any]:

@@ -15,8 +15,9 @@ import numpy as np
 import pyarrow as pa
 
 from microagg_dist.columns.arrays import Flags, can_be_key, key_bytes, stored_values, validity
+from microagg_dist.columns.blending import fill_rows
 from microagg_dist.columns.borders import Borders
-from microagg_dist.columns.codec import Codec, blank, is_number
+from microagg_dist.columns.codec import Codec, is_number
 from microagg_dist.columns.labels import missing_tags
 from microagg_dist.columns.noise import Noise
 from microagg_dist.columns.selection import Selection, spread_in
@@ -162,7 +163,7 @@ class Grouping:
                     lower, upper = selection.tails(exact)
                     alone |= ~(lower | upper)
                     classes = [upper.astype(np.uint32)] if selection.has_two_tails else []
-                blank(column, alone)
+                fill_rows(column, alone, np.nan)
         values = originals = _side_by_side(columns)
         if self.has_noise:
             pairs = zip(self.noises, columns, strict=True)

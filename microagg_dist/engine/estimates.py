@@ -8,7 +8,7 @@ import pyarrow as pa
 from microagg_dist.columns.records import Grouping
 from microagg_dist.engine.partitions import InputPartition
 from microagg_dist.engine.plan import SORTED_SLACK, Machine, MemoryEstimate, Plan
-from microagg_dist.engine.stages.count import STORED_WORDS, Counting, runs_of
+from microagg_dist.engine.stages.count import Counting, runs_of
 from microagg_dist.engine.stages.shortest_path_with_rules import STEP_CELLS
 from microagg_dist.engine.ways import can_be_counted
 from microagg_dist.readers.table import Source, SourceFile
@@ -16,6 +16,7 @@ from microagg_dist.solver import local_search
 from microagg_dist.solver.grid import CELL_WORDS
 from microagg_dist.solver.rules import MOST_CELLS
 from microagg_dist.solver.shortest_path import backpointer_type
+from microagg_dist.solver.subcells import STORED_WORDS
 
 _CELL_BYTES = 400
 _LEAST_CELL_BYTES = 1 << 20

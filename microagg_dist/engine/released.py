@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from microagg_dist.columns.blending import fill_rows
 from microagg_dist.columns.records import Decoded, Grouping
 from microagg_dist.columns.strata import SharedStrata
 from microagg_dist.compiled.kernels import Array, Floats, Ints
@@ -18,7 +19,7 @@ from microagg_dist.errors import RunError
 from microagg_dist.runtime.scratch import Scratch, Shard
 from microagg_dist.solver import shuffle
 from microagg_dist.solver.lookup import look_up, ranges_of
-from microagg_dist.solver.sums import Scaling, Sums, sums_of
+from microagg_dist.solver.sums import RunningSums, Scaling, Sums
 
 # Stands for the released value of a row that keeps its own. No input with an infinity is grouped,
 # and a NaN must not do: that means suppressed, and the two must never be mistaken.
@@ -112,7 +113,7 @@ class ReleasedStream:
         strata: SharedStrata | None = None,
     ) -> None:
         self.names = part.grouping.names
-        self.sums = [Sums()] * len(part.scalings or ())  # by column, of the rows so far
+        self._running = list(map(RunningSums, part.scalings or ()))
         self._part = part
         self._strata = strata or SharedStrata()
         self._stored = None
@@ -122,6 +123,11 @@ class ReleasedStream:
             lines = work.gather(part.values, np.float64, LINE_WORDS)
             numbers = self._strata.known.of(lines[:, :2].copy().view(np.uint64))
             self._ranges = ranges_of(numbers, lines[:, 2:])
+
+    @property
+    def sums(self) -> list[Sums]:
+        """By column, of the rows so far. There are none if the part has been measured before."""
+        return [running.total() for running in self._running]
 
     def release(self, batch: pa.RecordBatch) -> dict[str, pa.Array]:
         """The released columns of the next rows."""
@@ -150,12 +156,11 @@ class ReleasedStream:
         return released.reshape(-1, 1)
 
     def _measure(self, decoded: Decoded, released: Floats) -> None:
-        for column, scaling in enumerate(self._part.scalings or ()):
+        for column, running in enumerate(self._running):
             originals = decoded.originals[:, column]
             if decoded.weights is not None:  # a row of weight zero is in no group
                 originals = np.where(decoded.weights > 0, originals, np.nan)
-            more = sums_of(originals, released[:, column], decoded.weights, scaling)
-            self.sums[column] = self.sums[column].merge(more)
+            running.add(originals, released[:, column], decoded.weights)
 
 
 class _StoredValues:
@@ -191,9 +196,12 @@ class _StoredValues:
 
     def _unsplit(self, ids: Array) -> Floats:
         values = shuffle.unsplit(self._values, ids, self._cursors)
-        if self._complete:
-            return values
-        return np.where((ids == len(self._cursors))[:, None], LEFT_ALONE, values)
+        if not self._complete:
+            is_alone = ids == len(self._cursors)
+            columns = values.shape[1]
+            is_alone = is_alone if columns == 1 else np.repeat(is_alone, columns)
+            fill_rows(values.reshape(-1), is_alone, LEFT_ALONE)
+        return values
 
     def _load(self) -> None:
         self._values: Floats = np.empty((0, 0))  # free the last chunk first

@@ -24,7 +24,7 @@ from microagg_dist.solver.subcells import COUNT_MASK, HEAD, Table, table_bytes
 _SAMPLE_ROWS = 1 << 16
 _SAMPLE_VALUES = 1 << 20  # of all the columns together
 _SMALL_VALUES = 1 << 20  # so few fit in memory even if each has a cell of its own
-_MARGIN = 2  # rare cells, which a sample cannot show, are about as many again
+_MARGIN = 1.5  # for the rare cells, which a sample cannot show
 
 
 def can_be_counted(grouping: Grouping, rule: Rule) -> bool:
@@ -78,9 +78,11 @@ def _guess_cells(
         table.count(decoded.values[:, 0], numbers)
         counts = table.drain()[:, HEAD] & COUNT_MASK
         in_task, in_all = (
-            min(_MARGIN * _distinct(counts, own / batch.num_rows), own) for own in (task_rows, rows)
+            min(math.ceil(_MARGIN * _distinct(counts, own / batch.num_rows)), own)
+            for own in (task_rows, rows)
         )
-        guesses.append((in_task, in_all // int(np.count_nonzero(np.bincount(numbers)))))
+        strata_met = int(np.count_nonzero(np.bincount(numbers)))
+        guesses.append((in_task, in_all // strata_met))
     return guesses
 
 

@@ -146,7 +146,7 @@ class CopyingWriter:
         data = source.footer()
         if not any(data.startswith(known.head) for known in self._part.reader.stored_schemas):
             raise _changed(label)
-        footer = StoredFooter(data)
+        footer = StoredFooter(data, is_shared=groups.first_group > 0)
         leaves = {
             column.first_leaf + number: leaf
             for column in footer.columns

@@ -1,8 +1,8 @@
 """Counts values into the cells of a grid, in any order, with sums that are exact.
 
-A subcell describes some values of one stratum that share a cell, a sign and a binary exponent. Such
-floats are evenly spaced, so their bits can be added as integers, in any order and with the same
-result. Subcells of the same cell therefore merge exactly, and so do those of a finer grid.
+A subcell describes some values of one stratum that share a cell and lie between the same two powers
+of two. Such floats are evenly spaced, so their bits can be added as integers, in any order and with
+the same result. Subcells therefore merge exactly, also into those of a coarser grid.
 
 A subcell is a row of 64-bit words, with the columns named below. Values are `ordered` words.
 """
@@ -21,6 +21,7 @@ from microagg_dist.solver.sort import ordered, sort_records
 # HEAD holds the count, and above it the stratum's number. The sum is HIGH * 2**64 + LOW.
 HEAD, LEAST, GREATEST, LOW, HIGH = range(5)
 SUBCELL_WORDS = 5
+STORED_WORDS = 2 + SUBCELL_WORDS  # in a file, its stratum's hash comes first and has no number
 SUBCELL_BYTES = 8 * SUBCELL_WORDS
 COUNT_BITS = np.uint64(40)
 COUNT_MASK = np.uint64(2**40 - 1)
@@ -29,7 +30,11 @@ FULLEST = 0.7  # the share of a table's slots that may be taken
 
 _MANTISSA_BITS = np.uint64(52)
 _SIGN = np.uint64(1 << 63)
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+_INFINITY = np.float64(np.inf).view(np.uint64)
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # the fractions of irrational numbers
+_SILVER = np.uint64(0x6A09E667F3BCC909)
+_STRATUM_FACTOR = np.uint64(0xBB67AE8584CAA73B)
+_WORDS = np.uint64(SUBCELL_WORDS)
 _HALF = np.uint64(32)
 _ONE = np.uint64(1)
 _AHEAD = 128  # rows whose slots are fetched from memory before the first is used
@@ -38,7 +43,7 @@ _AHEAD = 128  # rows whose slots are fetched from memory before the first is use
 class _Keys(NamedTuple):
     """A grid in terms of ordered words."""
 
-    masks: Words  # by sign and exponent: the bits that tell the cells apart
+    spare_bits: Array  # by sign and exponent: the last bits, in which a subcell's words differ
     lift: np.uint64  # 1 if a negative cell includes its end that is further from zero
 
 
@@ -49,28 +54,34 @@ def _keys_of(grid: Grid) -> _Keys:
         spare = np.clip(math.frexp(grid.width)[1] - 1 - last_places, 0, 52)
     else:
         spare = np.where(exponents > 0, 64 - grid.bits, 0)
-    masks = np.uint64(2**64 - 1) << spare.astype(np.uint64)
-    return _Keys(masks, np.uint64(bool(grid.width)))
+    return _Keys(spare.astype(np.uint8), np.uint64(bool(grid.width)))
 
 
 @inline
-def _key(word: np.uint64, keys: _Keys) -> np.uint64:
-    """The least word that shares a subcell with this one."""
-    exponent = word >> _MANTISSA_BITS
+def _span(word: np.uint64, keys: _Keys) -> tuple[np.uint64, np.uint64]:
+    """The first word of this one's subcell, and the spare bits that tell its length."""
     lift = keys.lift & ~(word >> np.uint64(63))
-    first: np.uint64 = ((word + lift) & keys.masks[exponent]) - lift
-    return max(first, exponent << _MANTISSA_BITS)
+    spare = np.uint64(keys.spare_bits[(word + lift) >> _MANTISSA_BITS] & 63)
+    return ((word + lift) >> spare << spare) - lift, spare
+
+
+@inline
+def _holds(first: np.uint64, spare: np.uint64, word: np.uint64) -> bool:
+    return bool((word - first) >> spare == 0)
 
 
 class Table:
     """A hash table of subcells. It never grows by itself: see `free`."""
 
-    def __init__(self, grid: Grid, capacity: int) -> None:
+    def __init__(self, grid: Grid, capacity: int, merges: bool = False) -> None:
+        """With `merges`, it takes the subcells of tables that may be larger than itself."""
         self.grid = grid
         self.capacity = capacity
         self.used = 0
         self._keys = _keys_of(grid)
-        self._slots = np.zeros((math.ceil(capacity / FULLEST) + 1, SUBCELL_WORDS), np.uint64)
+        self._slots = np.zeros((math.ceil(capacity / FULLEST) + 1) * SUBCELL_WORDS, np.uint64)
+        # Those come in the order of their slots, and would crowd the start of a table like theirs.
+        self._factor = _SILVER if merges else _GOLDEN
 
     @property
     def free(self) -> int:
@@ -80,16 +91,17 @@ class Table:
     def count(self, values: Floats, strata: Array) -> None:
         """Add values, but for the NaNs. `strata` numbers the stratum of each."""
         self._check_room(len(values))
-        waiting = np.empty((_AHEAD, 3), np.uint64)
-        self.used += _count(self._slots, self._keys, values.view(np.uint64), strata, waiting)
+        waiting = np.empty((5, _AHEAD), np.uint64)
+        words = values.view(np.uint64)
+        self.used += _count(self._slots, self._keys, self._factor, words, strata, waiting)
 
     def merge(self, subcells: Words) -> None:
         self._check_room(len(subcells))
-        self.used += _merge(self._slots, self._keys, subcells)
+        self.used += _merge(self._slots, self._keys, self._factor, subcells)
 
     def drain(self) -> Words:
         """The subcells, in no order. The table cannot be used afterwards."""
-        slots = self._slots
+        slots = self._slots.reshape(-1, SUBCELL_WORDS)
         del self._slots
         return slots[: _pack(slots)]
 
@@ -103,85 +115,110 @@ def table_bytes(capacity: float) -> int:
 
 
 @inline
-def _home(key: np.uint64, stratum: np.uint64, slots: int) -> np.uint64:
-    """The first slot to try. Tables of two sizes differ, or one's order would crowd the other."""
-    mixed = (key ^ (key >> _HALF) ^ ((stratum + np.uint64(slots)) * _ODD)) * _ODD
-    mixed = (mixed ^ (mixed >> _HALF)) * _ODD
-    return (mixed >> _HALF) * np.uint64(slots) >> _HALF
+def _home(
+    first: np.uint64, spare: np.uint64, stratum: np.uint64, factor: np.uint64, slots: Words
+) -> np.uint64:
+    """Where the search for a subcell starts. The factor spreads neighbouring ones evenly."""
+    mixed = (first >> spare) * factor + stratum * _STRATUM_FACTOR
+    return ((mixed >> _HALF) * (np.uint64(len(slots)) // _WORDS) >> _HALF) * _WORDS
+
+
+@inline
+def _fetch(slots: Words, home: np.uint64) -> None:
+    prefetch(slots, np.int64(home))
+    prefetch(slots, np.int64(home + np.uint64(8)))
 
 
 @inline
 def _find(
-    slots: Words, keys: _Keys, slot: np.uint64, key: np.uint64, stratum: np.uint64
+    slots: Words, at: np.uint64, first: np.uint64, spare: np.uint64, stratum: np.uint64
 ) -> np.uint64:
-    """From `slot` on, the one that holds this subcell, or else the first empty one."""
-    while slots[slot, HEAD]:
-        differs = (slots[slot, HEAD] >> COUNT_BITS) ^ stratum
-        if not differs | (_key(slots[slot, LEAST], keys) ^ key):
-            break
-        slot += _ONE
-        if slot == np.uint64(len(slots)):
-            slot = np.uint64(0)
-    return slot
+    """From `at` on, the slot that holds this subcell, or else the first empty one."""
+    while True:
+        head = slots[at]
+        differs = ((slots[at + _ONE] - first) >> spare) | ((head >> COUNT_BITS) ^ stratum)
+        if min(differs, head) == 0:
+            return at
+        at += _WORDS
+        if at == np.uint64(len(slots)):
+            at = np.uint64(0)
 
 
 @inline
 def _add(
-    subcell: Words,
+    slots: Words,
+    at: np.uint64,
     head: np.uint64,
     least: np.uint64,
     greatest: np.uint64,
     low: np.uint64,
     high: np.uint64,
-) -> bool:
-    """Returns whether the subcell was empty."""
-    is_new = subcell[HEAD] == 0
-    if is_new:
-        subcell[HEAD] = head & ~COUNT_MASK
-        subcell[LEAST] = least
-    subcell[HEAD] += head & COUNT_MASK
-    subcell[LEAST] = min(subcell[LEAST], least)
-    subcell[GREATEST] = max(subcell[GREATEST], greatest)
-    subcell[LOW] += low
-    subcell[HIGH] += high + np.uint64(subcell[LOW] < low)
-    return bool(is_new)
+) -> int:
+    """Add to the subcell that starts `at`. Returns 1 if it was empty, with all its words zero."""
+    before = slots[at]
+    slots[at] = (before & COUNT_MASK) + head
+    slots[at + np.uint64(LEAST)] = min(slots[at + np.uint64(LEAST)] - _ONE, least - _ONE) + _ONE
+    slots[at + np.uint64(GREATEST)] = max(slots[at + np.uint64(GREATEST)], greatest)
+    total = slots[at + np.uint64(LOW)] + low
+    slots[at + np.uint64(LOW)] = total
+    slots[at + np.uint64(HIGH)] += high + np.uint64(total < low)
+    return int(before == 0)
 
 
 @kernel
-def _count(slots: Words, keys: _Keys, values: Words, strata: Array, waiting: Words) -> int:
+def _count(
+    slots: Words, keys: _Keys, factor: np.uint64, values: Words, strata: Array, waiting: Words
+) -> int:
+    """In three short loops, so that the slots are on their way before the first is needed."""
+    words, owners, firsts, spares, homes = (
+        waiting[0],
+        waiting[1],
+        waiting[2],
+        waiting[3],
+        waiting[4],
+    )
     new = 0
     for start in range(0, len(values), _AHEAD):
         held = np.uint64(0)
-        for row in range(start, min(start + _AHEAD, len(values))):
-            bits = values[np.uint64(row)]
-            waiting[held, 0] = ordered(bits)
-            waiting[held, 1] = strata[np.uint64(row)]
-            held += np.uint64(not np.isnan(np.uint64(bits).view(np.float64)))
+        for row in range(np.uint64(start), np.uint64(min(start + _AHEAD, len(values)))):
+            bits = values[row]
+            words[held] = bits
+            owners[held] = strata[row]
+            held += np.uint64(bits << _ONE <= _INFINITY << _ONE)
         for place in range(held):
-            slot = _home(_key(waiting[place, 0], keys), waiting[place, 1], len(slots))
-            waiting[place, 2] = slot
-            prefetch(slots, np.int64(slot))
-            prefetch(slots, np.int64(slot + _ONE))
+            word = ordered(words[place])
+            first, spare = _span(word, keys)
+            home = _home(first, spare, owners[place], factor, slots)
+            _fetch(slots, home)
+            words[place] = word
+            firsts[place] = first
+            spares[place] = spare
+            homes[place] = home
         for place in range(held):
-            word, stratum = waiting[place, 0], waiting[place, 1]
-            slot = _find(slots, keys, waiting[place, 2], _key(word, keys), stratum)
-            new += _add(slots[slot], stratum << COUNT_BITS | _ONE, word, word, word, np.uint64(0))
+            word = words[place]
+            at = _find(slots, homes[place], firsts[place], spares[place], owners[place])
+            head = owners[place] << COUNT_BITS | _ONE
+            new += _add(slots, at, head, word, word, word, np.uint64(0))
     return new
 
 
 @kernel
-def _merge(slots: Words, keys: _Keys, subcells: Words) -> int:
+def _merge(slots: Words, keys: _Keys, factor: np.uint64, subcells: Words) -> int:
     new = 0
     for place in range(len(subcells)):
-        later = subcells[min(place + _AHEAD // 8, len(subcells) - 1)]
-        slot = _home(_key(later[LEAST], keys), later[HEAD] >> COUNT_BITS, len(slots))
-        prefetch(slots, np.int64(slot))
-        prefetch(slots, np.int64(slot + _ONE))
-        own = subcells[place]
-        key, stratum = _key(own[LEAST], keys), own[HEAD] >> COUNT_BITS
-        slot = _find(slots, keys, _home(key, stratum, len(slots)), key, stratum)
-        new += _add(slots[slot], own[HEAD], own[LEAST], own[GREATEST], own[LOW], own[HIGH])
+        later = min(place + _AHEAD // 4, len(subcells) - 1)
+        first, spare = _span(subcells[later, LEAST], keys)
+        _fetch(slots, _home(first, spare, subcells[later, HEAD] >> COUNT_BITS, factor, slots))
+        first, spare = _span(subcells[place, LEAST], keys)
+        stratum = subcells[place, HEAD] >> COUNT_BITS
+        at = _find(slots, _home(first, spare, stratum, factor, slots), first, spare, stratum)
+        new += _add_subcell(slots, at, subcells[place])
     return new
+
+
+@inline
+def _add_subcell(slots: Words, at: np.uint64, more: Words) -> int:
+    return _add(slots, at, more[HEAD], more[LEAST], more[GREATEST], more[LOW], more[HIGH])
 
 
 @kernel
@@ -194,6 +231,36 @@ def _pack(slots: Words) -> int:
             slots[packed, word] = slots[slot, word]
         packed += np.uint64(is_taken)
     return int(packed)
+
+
+def by_bucket(subcells: Words, hashes: Words, ids: Array, buckets: int) -> tuple[Words, Ints]:
+    """The subcells as they are stored, bucket after bucket, and how many each bucket has.
+
+    `hashes` and `ids` give each stratum's hash and bucket.
+    """
+    stored = np.empty((len(subcells), STORED_WORDS), np.uint64)
+    counts = np.zeros((2, buckets), np.int64)
+    _by_bucket(subcells, hashes, ids, counts[0], counts[1], stored)
+    return stored, counts[0]
+
+
+@kernel
+def _by_bucket(
+    subcells: Words, hashes: Words, ids: Array, counts: Ints, cursors: Ints, stored: Words
+) -> None:
+    for place in range(len(subcells)):
+        counts[ids[subcells[place, HEAD] >> COUNT_BITS]] += 1
+    for bucket in range(1, len(counts)):
+        cursors[bucket] = cursors[bucket - 1] + counts[bucket - 1]
+    for place in range(len(subcells)):
+        stratum = subcells[place, HEAD] >> COUNT_BITS
+        row = np.uint64(cursors[ids[stratum]])
+        cursors[ids[stratum]] += 1
+        stored[row, 0] = hashes[stratum, 0]
+        stored[row, 1] = hashes[stratum, 1]
+        for word in range(SUBCELL_WORDS):
+            stored[row, 2 + word] = subcells[place, word]
+        stored[row, 2 + HEAD] &= COUNT_MASK
 
 
 def in_order(subcells: Words) -> tuple[Words, Ints]:
@@ -222,19 +289,21 @@ def _value(word: np.uint64) -> float:
 def of_sorted(values: Floats, strata: Ints, grid: Grid) -> Words:
     """The subcells of sorted values. `strata` are borders, and may lie outside `values`."""
     subcells = np.zeros((len(values), SUBCELL_WORDS), np.uint64)  # untouched pages take no memory
-    return subcells[: _of_sorted(values.view(np.uint64), strata, _keys_of(grid), subcells)]
+    count = _of_sorted(values.view(np.uint64), strata, _keys_of(grid), subcells.reshape(-1))
+    return subcells[:count]
 
 
 @kernel
-def _of_sorted(values: Words, strata: Ints, keys: _Keys, subcells: Words) -> int:
+def _of_sorted(values: Words, strata: Ints, keys: _Keys, slots: Words) -> int:
     count = row = 0
     for stratum in range(len(strata) - 1):
         end = min(strata[stratum + 1], len(values))
         while row < end:
-            key = _key(ordered(values[row]), keys)
-            while row < end and _key(ordered(values[np.uint64(row)]), keys) == key:
+            first, spare = _span(ordered(values[row]), keys)
+            at = np.uint64(count * SUBCELL_WORDS)
+            while row < end and _holds(first, spare, ordered(values[np.uint64(row)])):
                 word = ordered(values[np.uint64(row)])
-                _add(subcells[count], _ONE, word, word, word, np.uint64(0))
+                _add(slots, at, _ONE, word, word, word, np.uint64(0))
                 row += 1
             count += 1
     return count
@@ -251,26 +320,24 @@ def to_cells(subcells: Words, strata: Ints, grid: Grid) -> Floats:
     count = _to_parts(subcells, begins, _keys_of(grid), np.empty(SUBCELL_WORDS, np.uint64), parts)
     if not grid.width:
         return parts[:count]
-    # The two cells beside zero, and some negative ones, have values of several exponents.
+    # The two cells beside zero have values of several exponents.
     return cell.join_parts(parts[:count], np.flatnonzero(begins[:count]), grid)
 
 
 @kernel
 def _to_parts(subcells: Words, begins: Array, keys: _Keys, whole: Words, parts: Floats) -> int:
-    """Merge the subcells of each key, and turn them into floats. `begins` is packed alike."""
+    """Merge the subcells that the grid does not tell apart, as floats. Packs `begins` alike."""
     count = place = 0
     while place < len(subcells):
-        first, key = place, _key(subcells[place, LEAST], keys)
+        begins[count] = begins[place]
+        first, spare = _span(subcells[place, LEAST], keys)
         for word in range(SUBCELL_WORDS):
             whole[word] = subcells[place, word]
         place += 1
-        while (
-            place < len(subcells)
-            and not begins[place]
-            and _key(subcells[place, LEAST], keys) == key
-        ):
-            own = subcells[place]
-            _add(whole, own[HEAD], own[LEAST], own[GREATEST], own[LOW], own[HIGH])
+        while place < len(subcells) and not begins[place]:
+            if not _holds(first, spare, subcells[place, LEAST]):
+                break
+            _add_subcell(whole, np.uint64(0), subcells[place])
             place += 1
         part = parts[count]
         part[cell.COUNT] = part[cell.WEIGHT] = whole[HEAD] & COUNT_MASK
@@ -278,7 +345,6 @@ def _to_parts(subcells: Words, begins: Array, keys: _Keys, whole: Words, parts: 
         part[cell.GREATEST] = _value(whole[GREATEST])
         part[cell.EXCESS] = _excess(whole)
         part[cell.SECOND] = part[cell.TOTAL] = np.nan
-        begins[count] = begins[first]
         count += 1
     return count
 

@@ -105,23 +105,39 @@ def sums_of(originals: Floats, released: Floats, weights: Floats | None, scaling
     A row counts for nothing if its original is NaN, or its released value is an infinity, which
     marks a row that is left alone. Any other row that releases NaN is suppressed.
     """
-    accumulators = np.zeros((len(_TERMS), LIMBS), np.int64)
-    counts = np.zeros(2 + len(PARTS), np.int64)
-    room = np.empty((6, MOST_TERMS))
-    for start in range(0, len(originals), _ROWS_AT_ONCE):
-        columns = [
-            np.require(column[start : start + _ROWS_AT_ONCE], np.float64, ["C", "W"])
-            for column in (originals, released, np.empty(0) if weights is None else weights)
-        ]
-        _add_rows(columns[0], columns[1], columns[2], scaling, room, accumulators, counts)
-    rows, unchanged, *close = counts.tolist()
-    scale = Fraction(scaling.scale)
-    units = (1, scale, scale**2, scale, scale**2, scale)
-    weight_scale = Fraction(1 if weights is None else scaling.weight_scale)
-    sums = [value_of(accumulators[term]) / units[term] / weight_scale for term in _TERMS]
-    if weights is None:
-        sums[_WEIGHT] = Fraction(rows)
-    return Sums(rows, unchanged, tuple(close), tuple(map(str, sums)))
+    running = RunningSums(scaling)
+    running.add(originals, released, weights)
+    return running.total()
+
+
+class RunningSums:
+    """`sums_of` for rows that come in many portions, all with weights or all without."""
+
+    def __init__(self, scaling: Scaling) -> None:
+        self._scaling = scaling
+        self._accumulators = np.zeros((len(_TERMS), LIMBS), np.int64)
+        self._counts = np.zeros(2 + len(PARTS), np.int64)
+        self._is_weighted = False
+
+    def add(self, originals: Floats, released: Floats, weights: Floats | None) -> None:
+        self._is_weighted = weights is not None
+        room = np.empty((6, MOST_TERMS))
+        for start in range(0, len(originals), _ROWS_AT_ONCE):
+            before, after, own = (
+                np.require(column[start : start + _ROWS_AT_ONCE], np.float64, ["C", "W"])
+                for column in (originals, released, np.empty(0) if weights is None else weights)
+            )
+            _add_rows(before, after, own, self._scaling, room, self._accumulators, self._counts)
+
+    def total(self) -> Sums:
+        rows, unchanged, *close = self._counts.tolist()
+        scale = Fraction(self._scaling.scale)
+        units = (1, scale, scale**2, scale, scale**2, scale)
+        weight_scale = Fraction(self._scaling.weight_scale if self._is_weighted else 1)
+        sums = [value_of(self._accumulators[term]) / units[term] / weight_scale for term in _TERMS]
+        if not self._is_weighted:
+            sums[_WEIGHT] = Fraction(rows)
+        return Sums(rows, unchanged, tuple(close), tuple(map(str, sums)))
 
 
 @kernel

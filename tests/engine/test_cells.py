@@ -83,25 +83,25 @@ def test_awkward_values_have_the_same_bits_both_ways(tmp_path, shape):
         assert bits(microaggregate(pa.array(values), **job)) == expected
 
 
-def many_cells(folder, distinct, strata=1, rows=40_000):
+def many_cells(folder, distinct, repeats, strata, rows=40_000):
     random = np.random.default_rng(2)
-    values = 1.001 ** random.integers(0, distinct, rows)
+    values = 1.001 ** random.integers(0, distinct, rows // repeats).repeat(repeats)
     return save(folder / "in.parquet", 2000, x=values, area=np.arange(rows) % strata)
 
 
 @pytest.mark.parametrize(
-    ("distinct", "strata", "room", "is_sorted"),
+    ("distinct", "repeats", "strata", "room", "is_sorted"),
     [
-        pytest.param(3000, 1, 2_000_000, False, id="the table grows"),
-        pytest.param(2500, 1, 150_000, False, id="the table is written out and begun again"),
-        pytest.param(30_000, 1, 150_000, True, id="nearly each row is a cell"),
-        pytest.param(3, 2000, 400_000, True, id="too many strata"),
+        pytest.param(3000, 1, 1, 2_000_000, False, id="the table grows"),
+        pytest.param(5000, 4, 1, 150_000, False, id="the table is written out and begun again"),
+        pytest.param(30_000, 1, 1, 150_000, True, id="nearly each row is a cell"),
+        pytest.param(3, 1, 2000, 400_000, True, id="too many strata"),
     ],
 )
 def test_cells_that_outgrow_a_guess_change_the_work_but_no_bit(
-    tmp_path, distinct, strata, room, is_sorted
+    tmp_path, distinct, repeats, strata, room, is_sorted
 ):
-    source = many_cells(tmp_path, distinct, strata)
+    source = many_cells(tmp_path, distinct, repeats, strata)
     job = {"columns": "x", "by": "area", "min_spread": "0.1%", "small_strata": "suppress"}
     with always_sorting():
         expected, _ = released(source, tmp_path / "sorted", **job)

@@ -9,6 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -30,23 +31,21 @@ from microagg_dist.engine.stages.scan import (
 )
 from microagg_dist.runtime.runner import Runner
 from microagg_dist.runtime.scratch import Scratch
-from microagg_dist.runtime.shuffle import Shuffle, buckets_of, scatter
+from microagg_dist.runtime.shuffle import Shuffle, buckets_of
 from microagg_dist.solver.grid import Grid
 from microagg_dist.solver.subcells import (
-    COUNT_BITS,
-    COUNT_MASK,
-    HEAD,
     MOST_STRATA,
-    SUBCELL_WORDS,
     Table,
+    by_bucket,
     table_bytes,
 )
 
-STORED_WORDS = 2 + SUBCELL_WORDS  # a stratum's hash, and a subcell
 BUCKETS = 64  # of strata; each can be searched by a task of its own
 CHUNKS_PER_TASK = 32  # about the most, as a killed run loses its unfinished tasks
 LEAST_CAPACITY = 1 << 10
-_FILE_CELLS = 1 << 19
+_SHARE_AT_START = 0.8  # of the room
+_MOST_SCALE = 1.5
+_FILE_CELLS = 1 << 18
 _STRATA_SHARE = 8  # one part in so many of a task's memory is for the strata
 
 
@@ -145,12 +144,11 @@ def _count_run(
     groupings = [counting.grouping for counting in countings]
     room = room_for_tables(plan)
     strata_room = min(most_strata(groupings, plan.cell_bytes - room), MOST_STRATA // 2)
-    # What the guesses leave of the room is shared out in their proportion, for tables to grow into.
     guessed = sum(table_bytes(counting.cells) for counting in countings)
-    counters = [
-        _Counter(work, name, counting, strata, counting.cells * room // guessed)
-        for counting in countings
-    ]
+    # Growing is slow, so the tables take some of what the guesses leave from the start.
+    scale = min(room / guessed, max(min(_SHARE_AT_START * room / guessed, _MOST_SCALE), 1))
+    spare = _Spare(room - math.ceil(scale * guessed))
+    counters = [_Counter(work, name, counting, strata, scale, spare) for counting in countings]
     batches = (one for part in partitions for one in part.labelled(inputs_of(groupings)))
     for label, batch in in_cached_slices(batches):
         for counter in counters:
@@ -161,19 +159,32 @@ def _count_run(
     return [counter.finish() for counter in counters]
 
 
+@dataclass
+class _Spare:
+    """The memory that a task's tables can still grow into."""
+
+    bytes: int
+
+
 class _Counter:
-    """One column in one task. Its table grows up to `most_cells`, and is then written out."""
+    """One column in one task. A table that is full and cannot grow is written out."""
 
     def __init__(
-        self, work: Scratch, name: str, counting: Counting, strata: SharedStrata, most_cells: int
+        self,
+        work: Scratch,
+        name: str,
+        counting: Counting,
+        strata: SharedStrata,
+        scale: float,
+        spare: _Spare,
     ) -> None:
         self.pays = True
         self._work = work
         self._name = f"{counting.grouping.key}-{name}"
         self._grouping = counting.grouping
         self._strata = strata
-        self._most_cells = max(most_cells, LEAST_CAPACITY)
-        self._table = Table(counting.grid, min(counting.cells, self._most_cells))
+        self._spare = spare
+        self._table = Table(counting.grid, max(int(scale * counting.cells), LEAST_CAPACITY))
         self._rows_in_table = 0
         self._profile = empty_profile(counting.grouping)
         self._left_out = LeftOut(counting.grouping, f"{self._name}-left", BUCKETS)
@@ -209,26 +220,30 @@ class _Counter:
             numbers = numbers[rows:]
 
     def _make_room(self) -> None:
-        grid, capacity = self._table.grid, self._table.capacity
-        if 3 * capacity <= self._most_cells:  # for the old table and the new one together
+        grid = self._table.grid
+        capacity = self._table.capacity
+        size = table_bytes(capacity)
+        more = min(capacity, capacity * self._spare.bytes // size)
+        if self._spare.bytes >= 2 * size:  # for the new table beside the old one
             subcells = self._table.drain()
-            self._table = Table(grid, 2 * capacity)
+            self._table = Table(grid, capacity + more)
             self._table.merge(subcells)
-        elif capacity == self._most_cells and self._rows_in_table < 2 * self._table.used:
+        elif more < capacity // 2 and self._rows_in_table < 2 * self._table.used:
             self.pays = False
+            self._table = Table(grid, 0)
+            more = -capacity
         else:
             self._write_table()
-            self._table = Table(grid, self._most_cells)
+            self._table = Table(grid, capacity + more)
             self._rows_in_table = 0
+        self._spare.bytes = max(self._spare.bytes - table_bytes(more), 0)
 
     def _write_table(self) -> None:
         subcells = self._table.drain()
+        hashes = self._strata.known.hashes
+        ids = buckets_of(hashes[:, 1], BUCKETS)
         for start in range(0, len(subcells), _FILE_CELLS):
-            some = subcells[start : start + _FILE_CELLS]
-            rows = np.empty((len(some), STORED_WORDS), np.uint64)
-            rows[:, :2] = self._strata.known.hashes.take(some[:, HEAD] >> COUNT_BITS, axis=0)
-            some[:, HEAD] &= COUNT_MASK
-            rows[:, 2:] = some
+            rows, counts = by_bucket(subcells[start : start + _FILE_CELLS], hashes, ids, BUCKETS)
             file = f"{self._name}-cells.{len(self._files)}"
-            ids = buckets_of(rows[:, 1], BUCKETS)
-            self._files.append(Scattered(file, scatter(self._work, file, rows, ids, BUCKETS)))
+            self._work.put(file, rows)
+            self._files.append(Scattered(file, counts.tobytes()))

@@ -14,7 +14,7 @@ from microagg_dist.columns.records import Grouping
 from microagg_dist.compiled.kernels import Floats, Ints, Words
 from microagg_dist.engine.plan import Plan
 from microagg_dist.engine.released import LINE_WORDS
-from microagg_dist.engine.stages.count import STORED_WORDS, Counted
+from microagg_dist.engine.stages.count import Counted
 from microagg_dist.engine.stages.shortest_path_with_rules import STEP_CELLS, feed
 from microagg_dist.engine.stages.trace import Loss
 from microagg_dist.runtime.runner import Runner
@@ -136,10 +136,11 @@ def _group(work: Scratch, problem: _Problem, index: int, bucket: Bucket) -> list
 def _merged(
     work: Scratch, problem: _Problem, bucket: Bucket, strata: StratumNumbers
 ) -> Words | None:
-    capacity = min(int(bucket.counts.sum()), problem.most_cells)
-    table = counting.Table(problem.grid, capacity)
-    for shards in _portions(bucket.shards(), min(_READ_CELLS, max(capacity // 8, 1))):
-        rows = work.gather(shards, np.uint64, STORED_WORDS)
+    stored = int(bucket.counts.sum())
+    table = counting.Table(problem.grid, min(stored, problem.most_cells), merges=True)
+    at_once = stored if stored == table.capacity else max(table.capacity // 8, 1)
+    for shards in _portions(bucket.shards(), min(at_once, _READ_CELLS)):
+        rows = work.gather(shards, np.uint64, counting.STORED_WORDS)
         if len(rows) > table.free:
             return None
         numbers = strata.of(rows[:, :2].copy())

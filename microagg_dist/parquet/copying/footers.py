@@ -35,15 +35,15 @@ class FileColumns(Protocol):
 
 
 class StoredFooter:
-    """A footer. The row groups of a long one are read only as they are needed."""
+    """A footer. The row groups of a long or shared one are read only as they are needed."""
 
     # Many tasks can share a file, and would each walk through all of its row groups.
     _recent: dict[int, Fields] = {}  # noqa: RUF012
     _lock = threading.Lock()
 
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: bytes, is_shared: bool = False) -> None:
         self._data = data
-        if len(data) < _LONG_FOOTER:
+        if len(data) < _LONG_FOOTER and not is_shared:
             self.fields = read_struct(data, layouts.WHOLE_FILE_METADATA)[0]
             return
         key = xxhash.xxh3_128_intdigest(data)
