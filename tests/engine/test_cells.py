@@ -105,7 +105,7 @@ def test_cells_that_outgrow_a_guess_change_the_work_but_no_bit(
     job = {"columns": "x", "by": "area", "min_spread": "0.1%", "small_strata": "suppress"}
     with always_sorting():
         expected, _ = released(source, tmp_path / "sorted", **job)
-    with with_room_for_cells(cell_bytes=room, guessed_cells=1024):
+    with with_room_for_cells(cell_bytes=room, most_groups=10**6, guessed_cells=1024):
         found, stages = released(source, tmp_path / "counted", **job, workers=1)
     assert ("sort" in stages) == is_sorted
     assert found == expected
