@@ -132,7 +132,9 @@ def _jobs(folder: Path) -> Iterator[Job]:
     yield "export", {"release": out, "file": str(folder / "all.parquet"), **shuffled}
     yield run(**both, **reviewed, **in_chunks, keep=[0])
     yield run(**spread, **reviewed, weight="weight")
-    yield run(**spread, **noise, noise_key=["id", "name"], border=[5000], verify=True)
+    yield run(**spread, **noise, noise_key=["id", "name"], border=[5000], **reviewed)
+    yield run(**spread, known=["wage", "region"], compare_by=["sex"])
+    yield run(**both, known=["wage", "tax"], compare_by=["region"], weight="weight")
     yield run(**both, **reviewed, **in_chunks, joint="path")
     yield run(**both, joint="path", weight="weight")
     yield run(**both, joint="pca", min_spread="10%")
@@ -140,5 +142,6 @@ def _jobs(folder: Path) -> Iterator[Job]:
     yield run(**both, **reviewed, **in_chunks, above="10%", below="10%", method="single")
     yield run(**both, method="fixed", **in_chunks)
     yield run(**both, p_percent=10, digits=3)
+    yield "inspect", {"input": few}
     yield "sweep", {"input": few, **both, "k": [3, 5]}
     yield "sweep", {"input": few, **both, "k": [3, 5], "min_spread": ["5%", "10%"]}
