@@ -132,6 +132,16 @@ def open_parquet(
 
 
 def _explain(error: Exception, label: str) -> InputError:
+    if "too deeply nested" in str(error):
+        return InputError(
+            f"{label} has a column that is nested too deeply: pyarrow reads 100 levels. Write the "
+            "file again without that column, or with it as JSON text."
+        )
+    if "more than 64 bits" in str(error):
+        return InputError(
+            f"{label} has a column of 128-bit integers, such as Polars' Int128, which pyarrow "
+            "cannot read. Write the file again with that column as Decimal(38, 0) or as text."
+        )
     if isinstance(error, pa.ArrowNotImplementedError):
         return InputError(f"{label} uses a Parquet feature that pyarrow cannot read. Rewrite it.")
     return corrupt(label)

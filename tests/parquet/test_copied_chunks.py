@@ -374,6 +374,20 @@ def test_the_habits_of_old_writers_are_understood(writer, options, tmp_path):
     assert others(file) == others(source)
 
 
+def test_a_pruned_dictionary_in_hadoops_lz4_is_written_as_raw_lz4(tmp_path):
+    towns = pa.DictionaryArray.from_arrays([0, 2] * 50, ["Aarau", "unused", "Chur"])
+    source = tmp_path / "in.parquet"
+    table = pa.table({"id": range(100), "wage": range(100), "town": towns})
+    pq.write_table(table, source, compression="lz4", data_page_version="1.0")
+    rewrite(source, **OLD_WRITERS["Hadoop's LZ4"][1])
+    _, [file] = release(tmp_path)
+    chunks = duckdb.execute("select * from parquet_metadata(?)", [str(file)]).df()
+    codec_of = dict(zip(chunks["path_in_schema"], chunks["compression"], strict=True))
+    assert (codec_of["id"], codec_of["town"]) == ("LZ4", "LZ4_RAW")
+    assert pq.read_table(file)["town"].chunk(0).dictionary.to_pylist() == ["Aarau", "Chur"]
+    assert pl.read_parquet(file, columns=["town"])["town"].to_list() == towns.to_pylist()
+
+
 def test_the_command_says_how_many_bytes_took_each_way(tmp_path):
     pq.write_table(mixed(), source := tmp_path / "in.parquet")
     copied = sum(len(x) for name, own in chunks_of(source).items() for x in own if name != "wage")

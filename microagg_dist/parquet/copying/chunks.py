@@ -117,6 +117,8 @@ def copy_chunk(
         dictionary = _joined(sources, leaf)
     else:
         dictionary = _pruned(sources[0], leaf) if only_used else None
+    if dictionary and codec == layouts.HADOOP_LZ4:
+        codec = layouts.LZ4_RAW  # the pages are compressed anew, and without Hadoop's frames
     writer = _PageWriter(file, codec)
     if dictionary:
         details = {"num_values": len(dictionary.entries), "encoding": layouts.PLAIN}
