@@ -74,7 +74,7 @@ def arrow_table(frame: Any, with_index: bool | None = None) -> pa.Table:
     if is_a(frame, "polars", "DataFrame"):
         for name in [name for name, kind in frame.schema.items() if kind.is_object()]:
             raise InputError(f"Column {name!r} holds Python objects. Cast it, or drop it.")
-        return frame.to_arrow()
+        return frame.with_columns(list(map(_without_wide_integers, frame))).to_arrow()
     names = list(map(str, frame.columns))
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
@@ -93,6 +93,22 @@ def arrow_table(frame: Any, with_index: bool | None = None) -> pa.Table:
     raise InputError(
         f"{what} has values of several types, or of one that Arrow lacks. Convert it, as with "
         "astype(str), or drop it from the DataFrame."
+    )
+
+
+def _without_wide_integers(series: Any) -> Any:
+    """A Polars column with decimals in place of 128-bit integers, which Arrow lacks."""
+    polars = sys.modules["polars"]
+    kind = series.dtype
+    if "Int128" not in str(kind) or isinstance(kind, polars.Enum):
+        return series
+    if kind.is_integer():
+        decimals = series.cast(polars.Decimal(38, 0), strict=False)
+        if decimals.null_count() == series.null_count():
+            return decimals
+    raise InputError(
+        f"Column {series.name!r} holds 128-bit integers that are nested or have 39 digits, which "
+        "Arrow cannot take. Cast it to text, or drop it from the DataFrame."
     )
 
 
@@ -130,10 +146,10 @@ def key_columns(by: Any, rows: int, what: str) -> list[pa.Array]:
 
 
 def as_key(array: pa.Array) -> pa.Array:
-    return array.indices if _is_bands(array.type) else array
+    return array.indices if is_bands(array.type) else array
 
 
-def _is_bands(kind: pa.DataType) -> bool:
+def is_bands(kind: pa.DataType) -> bool:
     """What pandas.cut makes. Its intervals are nested, but their codes tell them apart."""
     entries = kind.value_type if pa.types.is_dictionary(kind) else None
     return getattr(entries, "extension_name", None) == "pandas.interval"
@@ -148,7 +164,7 @@ def column_of(values: Any, what: str) -> pa.Array:
     if is_a(values, "dask.dataframe", "DataFrame", "Series") or is_a(values, "polars", "LazyFrame"):
         raise InputError(f"{what} must be in memory. Compute it first, or use run().")
     if is_a(values, "polars", "Series") and not values.dtype.is_object():
-        return column_of(values.to_arrow(), what)
+        return column_of(_without_wide_integers(values).to_arrow(), what)
     if isinstance(values, pa.ChunkedArray):
         return values.combine_chunks()
     if isinstance(values, pa.Array):

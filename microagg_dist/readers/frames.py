@@ -7,7 +7,7 @@ tasks that spool the parts can run anywhere.
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple, NoReturn
 
@@ -15,6 +15,8 @@ import pyarrow as pa
 
 from microagg_dist.columns.frames import arrow_table, is_a
 from microagg_dist.errors import InputError, MicroaggError
+from microagg_dist.notices import Kind, Notice
+from microagg_dist.readers.frame_types import StorableColumns
 from microagg_dist.readers.interface import Description, Part, Request
 from microagg_dist.readers.listing import Listing
 from microagg_dist.readers.where import RowFilter, Where
@@ -116,6 +118,7 @@ class _Saved(NamedTuple):
     schema: pa.Schema
     rows: int
     size: int  # of its rows in memory
+    bands: Sequence[str] = ()  # the columns whose intervals became text
 
 
 class _Saver(NamedTuple):
@@ -124,15 +127,19 @@ class _Saver(NamedTuple):
     work: Store | None
     batch_bytes: int
     where: Where
+    unread: Sequence[str]  # the columns that are dropped and have no other role
 
     def save(self, file: int, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> list[_Saved]:
         slices = (piece for batch in batches for piece in _slices(batch, self.batch_bytes))
-        wanted = RowFilter.of(self.where, schema).apply(slices)
+        storable = StorableColumns(schema, self.unread)
+        schema = storable.schema
+        wanted = RowFilter.of(self.where, schema).apply(map(storable.convert, slices))
         saved: list[_Saved] = []
         for first in wanted:  # each round takes a part's worth of the batches
             name = f"frame/{file}-{len(saved)}"
             saved.append(self._save_part(name, schema, itertools.chain([first], wanted)))
-        return saved or [self._save_part(f"frame/{file}-0", schema, ())]
+        saved = saved or [self._save_part(f"frame/{file}-0", schema, ())]
+        return [one._replace(bands=storable.bands) for one in saved]
 
     def _save_part(self, name: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> _Saved:
         rows = 0
@@ -184,7 +191,9 @@ class _Meta(NamedTuple):
 def describe(request: Request) -> Description:
     frame = request.listing.store
     assert isinstance(frame, Frame)
-    saver = _Saver(request.work, request.budget // 8, request.settings.where)
+    settings = request.settings
+    unread = [name for name in settings.drop if name not in settings.named_columns]
+    saver = _Saver(request.work, request.budget // 8, settings.where, unread)
     if frame.is_dask:
         save = functools.partial(_save_partition, saver, _Meta.of(frame.data))
         numbered = enumerate(frame.partitions)
@@ -203,7 +212,17 @@ def describe(request: Request) -> Description:
             row_bytes = one.size // max(one.rows, 1) + 1
             batches = functools.partial(_load, request.work, one.name)
             parts.append(Part(file, one.schema, one.rows, row_bytes, batches, is_filtered=True))
-    return Description(parts)
+    bands = dict.fromkeys(name for streams in saved for one in streams for name in one.bands)
+    warnings = [
+        Notice(
+            Kind.CHANGED_TYPE,
+            f"Column {name!r} is a category of intervals, which Parquet cannot store. Its levels "
+            "are released as text, such as (0, 10].",
+        )
+        for name in bands
+        if not settings.drops(name)
+    ]
+    return Description(parts, warnings)
 
 
 def _is_dataset(data: Any) -> bool:
