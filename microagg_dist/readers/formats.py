@@ -18,6 +18,7 @@ _ONLY_FOR_TEXT = (
     "line_end",
     "quoted_newlines",
     "allow_stray_bytes",
+    "backslash_escapes",
 )
 
 
@@ -69,7 +70,7 @@ FORMATS = {
     ),
     "excel": FileFormat(
         "Excel workbook",
-        "excel",
+        "excel.reader",
         r"\.xls[xm]$",
         rb"PK\x03\x04.{26}(\[Content_Types\]|_rels/|docProps/|xl/)",
         ("sheet", *(key for key in _CSV_OPTIONS if key not in _ONLY_FOR_TEXT)),

@@ -3,7 +3,3 @@
 `workbook` reads the cells as the file stores them. `sheet` holds them, and shows them to the CSV
 reader's checks for titles, totals and text among numbers. `reader` makes the two passes.
 """
-
-from microagg_dist.readers.excel.reader import describe
-
-__all__ = ["describe"]
