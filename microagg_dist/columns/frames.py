@@ -78,7 +78,10 @@ def arrow_table(frame: Any, with_index: bool | None = None) -> pa.Table:
     names = list(map(str, frame.columns))
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
-        raise InputError(f"The DataFrame has several columns named {twice!r}. Rename them.")
+        raise InputError(
+            f"The DataFrame has several columns named {twice!r}. Rename them, and protect or "
+            "drop each that is secret."
+        )
     if with_index is None and any(name is not None for name in frame.index.names):
         with_index = True  # or a named range would be stored as its start and step alone
     with suppress(*_CONVERSION_ERRORS):

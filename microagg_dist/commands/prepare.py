@@ -57,6 +57,8 @@ def prepare(job: Job, listing: Listing, settings: Settings, compared: Compared =
     scratch += cell_scratch_bytes(partitions, countings, plan)
     table_bytes = sum(file.size for file in source.files)
     scratch += source.spooled_bytes
+    if settings.partition_by:  # the rows are shuffled to their folders
+        scratch += sum(file.rows * (file.row_bytes + 4) for file in source.files)
     if settings.output and not is_local(settings.output):  # it is staged in the work folder
         scratch += table_bytes + 8 * source.rows * len(settings.rules)
     summary = PlanSummary(

@@ -178,6 +178,7 @@ class _Run:
         about_others, dropped = check_other_columns(job, prepared.source, settings)
         target, about_schema = target_of(job, settings, self.listing, staging, dropped)
         staged = write(job, solved, target)
+        target = target._replace(record=staged.record)
         solved = staged.solved
         notices = [*about_call, *prepared.warnings]
         notices += [notice for one in solved for notice in data_warnings(job, one)]

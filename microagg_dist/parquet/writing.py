@@ -29,7 +29,8 @@ class Encoder:
         dictionaries: bool = True,
     ) -> int:
         """Returns the rows written. `schema` is the one for the footer, if that is to have one."""
-        rows, table = 0, next(tables, None)
+        rows = 0
+        table = next(tables, None)
         if table is not None and dictionaries:
             sample = table.slice(0, _PROBE_ROWS).to_batches()[0]
             if sample.num_rows > 2 * self._probed_rows:
@@ -47,12 +48,24 @@ class Encoder:
         ) as writer:
             while table is not None:
                 rows += table.num_rows
-                columns = list(map(compact, table.columns, self._schema))
-                table = pa.Table.from_arrays(columns, schema=self._schema)
-                writer.write_table(table, row_group_size=max(table.num_rows, 1))
-                del table, columns  # or they would be held while the next is gathered
+                self._write_table(writer, table)
+                del table  # or it would be held while the next is gathered
                 table = next(tables, None)
         return rows
+
+    def _write_table(self, writer: pq.ParquetWriter, table: pa.Table) -> None:
+        """As one row group, unless its batches have more categories than one can number."""
+        try:
+            columns = list(map(compact, table.columns, self._schema))
+        except pa.ArrowInvalid:
+            batches = table.to_batches()
+            if len(batches) == 1:
+                raise
+            for half in (batches[: len(batches) // 2], batches[len(batches) // 2 :]):
+                self._write_table(writer, pa.Table.from_batches(half))
+        else:
+            table = pa.Table.from_arrays(columns, schema=self._schema)
+            writer.write_table(table, row_group_size=max(table.num_rows, 1))
 
 
 def repetitive_columns(batch: pa.RecordBatch) -> list[str]:

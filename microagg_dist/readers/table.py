@@ -60,7 +60,14 @@ class SourceFile:
         """The row groups from `first_group` up to, and without, `stop_group`."""
         rows = sum(self.group_rows[first_group:stop_group])
         return RowGroups(
-            self.name, self.size, first_group, stop_group, rows, self.page_sizes, self.converted_to
+            self.name,
+            self.size,
+            first_group,
+            stop_group,
+            rows,
+            self.page_sizes,
+            self.converted_to,
+            self.row_bytes,
         )
 
 

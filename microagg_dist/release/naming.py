@@ -3,13 +3,14 @@
 import itertools
 import os
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from urllib.parse import quote, unquote
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
-from microagg_dist.columns.arrays import plain, plain_type, stored_values, take
+from microagg_dist.columns.arrays import plain, plain_type, stored_values
 from microagg_dist.errors import InputError
 from microagg_dist.readers.hive import NULL_PARTITION
 
@@ -67,30 +68,26 @@ def check_partition_key(name: str, kind: pa.DataType) -> None:
         raise InputError(f"--partition-by {name!r} would make folders that readers pass over.")
 
 
-def hive_partitions(table: pa.Table, keys: Sequence[str]) -> Iterator[tuple[str, pa.Table]]:
-    """Each folder with its rows, in their order and without the keys."""
-    encoded = [
-        plain(table.column(key).combine_chunks())
-        .cast(pa.large_string())
-        .dictionary_encode("encode")
-        for key in keys
-    ]
-    codes = np.array([stored_values(key.indices, np.int32) for key in encoded])
-    order = np.lexsort(codes.astype(np.min_scalar_type(codes.max())))
-    codes = codes[:, order]
-    starts = np.flatnonzero(np.append(True, (codes[:, 1:] != codes[:, :-1]).any(axis=0)))
-    if len(starts) > MAX_PARTITIONS:
-        raise InputError(
-            f"--partition-by would make more than {MAX_PARTITIONS:,} folders. "
-            "Choose columns with fewer values."
-        )
-    rest = table.drop_columns(list(keys))
-    rest = pa.Table.from_arrays([take(column, order) for column in rest], schema=rest.schema)
-    for start, stop in zip(starts, [*starts[1:], len(order)], strict=True):
-        values = (
-            key.dictionary[code].as_py() for key, code in zip(encoded, codes[:, start], strict=True)
-        )
-        yield "".join(map(_level, keys, values)), rest.slice(start, stop - start)
+def folders_of(table: pa.Table, keys: Sequence[str]) -> tuple[list[str], NDArray[np.intp]]:
+    """The folders that the rows go to, and for each row the place of its own among them."""
+    folders = [""]
+    places = np.zeros(table.num_rows, np.intp)
+    for key in keys:
+        text = plain(table.column(key).combine_chunks()).cast(pa.large_string())
+        encoded = text.dictionary_encode("encode")
+        values = len(encoded.dictionary)
+        places = places * values + stored_values(encoded.indices, np.int32)
+        used = np.arange(values)
+        if len(folders) > 1:  # not every pair of an outer folder and a value has rows
+            used, places = np.unique(places, return_inverse=True)
+        if len(used) > MAX_PARTITIONS:
+            raise InputError(
+                f"--partition-by would make more than {MAX_PARTITIONS:,} folders. "
+                "Choose columns with fewer values."
+            )
+        levels = [_level(key, value) for value in encoded.dictionary.to_pylist()]
+        folders = [folders[pair // values] + levels[pair % values] for pair in used.tolist()]
+    return folders, places
 
 
 def _level(key: str, value: str | None) -> str:

@@ -5,11 +5,11 @@ import itertools
 import math
 import secrets
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
+import msgspec
 import pyarrow as pa
 
 from microagg_dist.columns.batches import Batches, tables_of, without_columns
@@ -25,17 +25,18 @@ from microagg_dist.engine.released import (
 )
 from microagg_dist.engine.solve import PlannedJob, Solved, with_sums
 from microagg_dist.engine.stages.measure import PartSums
-from microagg_dist.errors import InputError
+from microagg_dist.errors import InputChangedError, InputError
 from microagg_dist.notices import Notice
 from microagg_dist.parquet.copying.footers import restore_types
 from microagg_dist.parquet.writing import Encoder
 from microagg_dist.readers.lakehouse.snapshot import CURRENT, TableVersion
 from microagg_dist.readers.listing import Listing
 from microagg_dist.readers.table import RowGroups
+from microagg_dist.release import folders
 from microagg_dist.release.assembly import CopyingWriter, EncodedPieces
 from microagg_dist.release.copied_columns import ReleaseColumns, release_columns
 from microagg_dist.release.files import PartWriter
-from microagg_dist.release.naming import hive_partitions, release_names, stem
+from microagg_dist.release.naming import release_names, stem
 from microagg_dist.release.record import Footer, ReleaseRecord, content_digest
 from microagg_dist.release.schema import covering_columns, release_schema
 from microagg_dist.runtime.scratch import Scratch
@@ -61,6 +62,7 @@ class Staged(NamedTuple):
     encoded_bytes: int
     notices: list[Notice]
     solved: list[Solved]  # with the sums that were still to be measured
+    record: ReleaseRecord  # as the files have it
 
 
 class _Saved(NamedTuple):
@@ -69,41 +71,68 @@ class _Saved(NamedTuple):
     sums: PartSums
 
 
+class _Files(NamedTuple):
+    saved: list[_Saved]
+    sums: list[PartSums]  # for each input partition
+    record: ReleaseRecord
+
+
+class _Sent(NamedTuple):
+    scattered: list[folders.Scattered]
+    sums: PartSums
+
+
+_Tasks = Sequence[tuple[InputPartition, list[ReleasedPart]]]
+
+
 def write(job: PlannedJob, solved: Sequence[Solved], target: Target) -> Staged:
     """Write the release's files where they wait to be published."""
-    runner, partitions, record = job.runner, job.partitions, target.record
+    runner = job.runner
+    partitions = job.partitions
+    record = target.record
     in_folders = record.partition_by if job.rows else ()  # without rows, no folder can carry a key
     fields = [field for field in target.schema if field.name not in in_folders]
     changed = {*(rule.name for rule in record.columns), *dict(record.totals)}
     columns = release_columns(
         pa.schema(fields, target.schema.metadata), partitions, changed, copy=not in_folders
     )
-    sources = [groups.name for part in partitions for groups in part.row_groups]
-    names = iter(release_names(sources, (*record.dropped, *target.schema.names)))
     by_column = [one.released for one in solved]
     tasks = [(part, shares) for part, *shares in zip(partitions, *by_column, strict=True)]
+    earlier = [(target.staging, entry.name) for entry in target.staging.entries()]
+    is_staged = set(runner.run("resume", as_found, earlier)).issuperset
+    write_files = _write_in_folders if in_folders else _write_in_order
+    saved, sums, record = write_files(job, tasks, target, columns, lambda one: is_staged(one.files))
+    sizes = {file.name: file.size for one in saved for file in one.files}
+    copied = sum(one.copied_bytes for one in saved)
+    decoded = set(columns.schema.names) - columns.copied - columns.restored - changed
+    notices = lost_type_warnings(partitions[0].reader.parquet_types, decoded)
+    measured = with_sums([one.solutions[0] for one in solved], sums)
+    encoded = sum(sizes.values()) - copied
+    return Staged(sizes, copied, encoded, notices, [Solved([one]) for one in measured], record)
+
+
+def _write_in_order(
+    job: PlannedJob,
+    tasks: _Tasks,
+    target: Target,
+    columns: ReleaseColumns,
+    still_good: Callable[[_Saved], bool],
+) -> _Files:
+    """Each input partition becomes files of its own."""
+    sources = [groups.name for part in job.partitions for groups in part.row_groups]
+    names = iter(release_names(sources, (*target.record.dropped, *target.schema.names)))
     pieces = _encode_long_row_groups(job, tasks, target, columns)
     arguments = [
         (part, shares, target, columns, [next(names) for _ in part.row_groups], pieces[part.index])
         for part, shares in tasks
     ]
-    earlier = [(target.staging, entry.name) for entry in target.staging.entries()]
-    staged = set(runner.run("resume", as_found, earlier))
-    saved = runner.map(
-        "write", "write", _write_partition, arguments, lambda one: staged.issuperset(one.files)
-    )
-    sizes = {file.name: file.size for one in saved for file in one.files}
-    copied = sum(one.copied_bytes for one in saved)
-    decoded = set(columns.schema.names) - columns.copied - columns.restored - changed
-    notices = lost_type_warnings(partitions[0].reader.parquet_types, decoded)
-    measured = with_sums([one.solutions[0] for one in solved], [one.sums for one in saved])
-    encoded = sum(sizes.values()) - copied
-    return Staged(sizes, copied, encoded, notices, [Solved([one]) for one in measured])
+    saved = job.runner.map("write", "write", _write_partition, arguments, still_good)
+    return _Files(saved, [one.sums for one in saved], target.record)
 
 
 def _encode_long_row_groups(
     job: PlannedJob,
-    tasks: Sequence[tuple[InputPartition, list[ReleasedPart]]],
+    tasks: _Tasks,
     target: Target,
     columns: ReleaseColumns,
 ) -> dict[int, list[tuple[str, int]]]:
@@ -165,7 +194,6 @@ def _write_partition(
 ) -> _Saved:
     streams = open_streams(work, part, shares)
     part.expect_files()
-    keys = target.record.partition_by
     compression = target.compression or "snappy"
     writer = PartWriter(target.staging, columns.schema, compression, part.io_bytes)
     copier = CopyingWriter(part, columns, target.compression) if columns.copied else None
@@ -186,12 +214,10 @@ def _write_partition(
             last_part=last,
         )
 
-    def encode(name: str, content: Batches, footer: Footer) -> None:
-        own = columns._replace(schema=writer.schema_with(footer))
-        amend = functools.partial(restore_types, columns=own) if columns.restored else None
-        writer.write(name, content, footer, amend)
-
-    if not keys:
+    if target.record.partition_by:  # and there are no rows
+        name = f"{stem(part.row_groups[0].name)}.parquet"
+        _encode(writer, columns, name, iter(()), footer_of(0, True))
+    else:
         for number, (groups, name) in enumerate(zip(part.row_groups, names, strict=True), 1):
             footer = footer_of(groups.rows, number == len(names))
             if copier:
@@ -199,27 +225,116 @@ def _write_partition(
                 with writer.writing(name) as file:
                     copier.write(file, groups, new, writer.schema_with(footer))
             else:
-                encode(name, batches(groups), footer)
-    elif not part.rows:
-        encode(f"{stem(part.row_groups[0].name)}.parquet", iter(()), footer_of(0, True))
-    else:
-        everything = (batch for groups in part.row_groups for batch in batches(groups))
-        done = 0
-        for table in tables_of(everything, part.io_bytes // 2, math.inf):
-            position = str(part.start + done).zfill(len(str(target.record.rows)))
-            name = f"{position}-{stem(_source_at(part, done))}.parquet"
-            for folder, rows in hive_partitions(table, keys):
-                done += rows.num_rows
-                footer = footer_of(rows.num_rows, done == part.rows)
-                encode(folder + name, iter(rows.to_batches()), footer)
+                _encode(writer, columns, name, batches(groups), footer)
     work.flushes.append(writer.flush)
     sums = [stream.sums for stream in streams]
     return _Saved(writer.written, copier.copied_bytes if copier else 0, sums)
 
 
-def _source_at(part: InputPartition, row: int) -> str:
-    ends = np.cumsum([groups.rows for groups in part.row_groups])
-    return part.row_groups[int(np.searchsorted(ends, row, "right"))].name
+def _encode(
+    writer: PartWriter, columns: ReleaseColumns, name: str, content: Batches, footer: Footer
+) -> None:
+    own = columns._replace(schema=writer.schema_with(footer))
+    amend = functools.partial(restore_types, columns=own) if columns.restored else None
+    writer.write(name, content, footer, amend)
+
+
+def _write_in_folders(
+    job: PlannedJob,
+    tasks: _Tasks,
+    target: Target,
+    columns: ReleaseColumns,
+    still_good: Callable[[_Saved], bool],
+) -> _Files:
+    """Count each folder's rows, shuffle the released rows to their folders, and write those."""
+    runner = job.runner
+    io_bytes = job.plan.io_bytes
+    counts = runner.map("write", "folders", _count_folders, [(part, target) for part, _ in tasks])
+    decoded = sum(one.rows * one.row_bytes for part in job.partitions for one in part.row_groups)
+    row_bytes = math.ceil(decoded / job.rows)
+    threads = job.plan.threads * job.plan.processes
+    slices = folders.plan_slices(counts, row_bytes, len(target.schema), io_bytes, threads)
+    arguments = [
+        (part, shares, target, folders.slices_with(slices, part.start, part.rows))
+        for part, shares in tasks
+    ]
+    sent = runner.map("write", "scatter", _scatter_partition, arguments)
+    scattered = folders.by_slice([one.scattered for one in sent])
+    record = msgspec.structs.replace(target.record, slices=len(slices))
+    source_at = {part.start: _first_source(part) for part in job.partitions}
+    calls = []
+    for number, own in enumerate(slices):
+        buckets = folders.buckets_of_slice(own, scattered[own.start])
+        if buckets is None:
+            raise InputChangedError("The input changed during the run. Run the command again.")
+        name = f"{own.start:0{len(str(record.rows))}d}-{stem(source_at[own.start])}.parquet"
+        slice_rows = own.stop - own.start
+        for bucket in buckets:
+            files = {
+                own.folders[part] + name: Footer(
+                    release=record,
+                    slice=number,
+                    slice_start=own.start,
+                    slice_rows=slice_rows,
+                    part=part,
+                    part_rows=rows,
+                    last_part=part == len(own.folders) - 1,
+                )
+                for part, rows in enumerate(bucket.rows, bucket.first)
+            }
+            calls.append((bucket, files, target, columns, io_bytes))
+    saved = runner.map("write", "write", _write_bucket, calls, still_good)
+    return _Files(saved, [one.sums for one in sent], record)
+
+
+def _first_source(part: InputPartition) -> str:
+    return next(groups.name for groups in part.row_groups if groups.rows)
+
+
+def _count_folders(work: Scratch, part: InputPartition, target: Target) -> dict[str, int]:
+    keys = target.record.partition_by
+    schema = pa.schema(map(target.schema.field, keys))
+    batches = (
+        pa.RecordBatch.from_arrays(batch.columns, schema=schema) for _, batch in part.labelled(keys)
+    )
+    return folders.count_folders(batches, keys, part.io_bytes)
+
+
+def _scatter_partition(
+    work: Scratch,
+    part: InputPartition,
+    shares: list[ReleasedPart],
+    target: Target,
+    slices: list[folders.Slice],
+) -> _Sent:
+    streams = open_streams(work, part, shares)
+    part.expect_files()
+    record = target.record
+    wanted = _needed_originals(shares, target.schema, record)
+    batches = itertools.chain.from_iterable(
+        _release_row_groups(part, groups, streams, wanted, target.schema, record)
+        for groups in part.row_groups
+    )
+    keys = record.partition_by
+    scattered = folders.scatter_rows(work, batches, part.start, slices, keys, part.io_bytes)
+    return _Sent(scattered, [stream.sums for stream in streams])
+
+
+def _write_bucket(
+    work: Scratch,
+    bucket: folders.Folders,
+    files: dict[str, Footer],
+    target: Target,
+    columns: ReleaseColumns,
+    io_bytes: int,
+) -> _Saved:
+    writer = PartWriter(target.staging, columns.schema, target.compression or "snappy", io_bytes)
+    places = list(map(target.schema.get_field_index, columns.schema.names))
+    contents = folders.read_folders(work, bucket, places, columns.schema, io_bytes)
+    for (name, footer), content in zip(files.items(), contents, strict=True):
+        _encode(writer, columns, name, content, footer)
+    work.flushes.append(writer.flush)
+    return _Saved(writer.written, 0, [])
 
 
 def _release_row_groups(

@@ -4,19 +4,38 @@ import bisect
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import pyarrow as pa
 
-from microagg_dist.engine.partitions import partitions_of
+from microagg_dist.engine.partitions import InputPartition, partitions_of
 from microagg_dist.engine.plan import Plan
 from microagg_dist.errors import InputError, VerificationError
 from microagg_dist.readers.table import Reader, RowGroups, Source
-from microagg_dist.release.naming import hive_partitions
+from microagg_dist.release import folders
+from microagg_dist.runtime.runner import Runner
+from microagg_dist.runtime.scratch import Scratch
 from microagg_dist.runtime.tasks import stop_if_asked
+from microagg_dist.storage.store import Store
 from microagg_dist.verification.release_files import Release
 from microagg_dist.verification.violations import MISPLACED, Violation, Violations
 
 Pair = tuple[pa.RecordBatch, pa.RecordBatch]  # released rows, and their originals
+
+
+class _Shuffled(NamedTuple):
+    """Rows of the original in the work folder, in the order of the release's folders."""
+
+    work: Store
+    schema: pa.Schema
+    buckets: list[folders.Folders]
+
+    def read(self, columns: Sequence[str], io_bytes: int) -> Iterator[pa.RecordBatch]:
+        places = list(map(self.schema.get_field_index, columns))
+        schema = pa.schema(map(self.schema.field, places))
+        for bucket in self.buckets:
+            contents = folders.read_folders(Scratch(self.work), bucket, places, schema, io_bytes)
+            yield from itertools.chain.from_iterable(contents)
 
 
 @dataclass(frozen=True)
@@ -31,6 +50,7 @@ class AlignedRows:
     original: Reader | None = None
     original_row_groups: Sequence[RowGroups] = ()
     skipped_rows: int = 0  # of the original's row groups, before the partition's first row
+    shuffled: _Shuffled | None = None  # in place of the original's row groups
 
     def alone(self) -> "AlignedRows":
         return replace(self, original=None)
@@ -42,7 +62,8 @@ class AlignedRows:
 
         Keeps `violations.file` at the file that is being read.
         """
-        for file, originals in self._aligned(original_columns, violations):
+        originals = self._originals(original_columns)
+        for file in (file for file in self.row_groups if file.rows):
             violations.file = file.name
             for batch in self._released(file, columns):
                 done = 0
@@ -59,35 +80,21 @@ class AlignedRows:
         except InputError:
             raise VerificationError([f"File {file.name} is damaged."]) from None
 
-    def _aligned(
-        self, columns: Sequence[str], violations: Violations
-    ) -> Iterator[tuple[RowGroups, "_Cursor | None"]]:
-        """Each file, with a cursor that stands at the original of its first row."""
+    def _originals(self, columns: Sequence[str]) -> "_Cursor | None":
+        """A cursor that stands at the original of the first row."""
         reader = self.original
-        keys = self.partition_by
-        files = [file for file in self.row_groups if file.rows]
         if reader is None:
-            yield from ((file, None) for file in files)
-            return
-        wanted = list(dict.fromkeys([*columns, *keys]))
+            return None
+        if self.shuffled:
+            return _Cursor(self.shuffled.read(columns, self.io_bytes))
         originals = _Cursor(
             batch
             for file in self.original_row_groups
-            for batch in reader.read(file, wanted, self.io_bytes)
+            for batch in reader.read(file, columns, self.io_bytes)
         )
         for _ in originals.take(self.skipped_rows):
             stop_if_asked()
-        if not keys:
-            yield from ((file, originals) for file in files)
-            return
-        for block in blocks(files):
-            rows = sum(file.rows for file in block)
-            folders = _by_folder(pa.Table.from_batches(originals.take(rows)), keys)
-            sizes = {folder: table.num_rows for folder, table in folders.items()}
-            if sizes == {_folder(file): file.rows for file in block}:
-                yield from ((s, _Cursor(folders[_folder(s)].to_batches())) for s in block)
-            else:
-                violations.add([Violation(MISPLACED, (), rows, block[0].name)])
+        return originals
 
 
 class _Cursor:
@@ -107,36 +114,25 @@ class _Cursor:
             yield head
 
 
-def blocks(files: Iterable[RowGroups]) -> Iterator[list[RowGroups]]:
-    """With --partition-by, the files of one name hold one run of the input's rows between them."""
-    runs = itertools.groupby(files, lambda file: file.name.rpartition("/")[2])
-    return (list(run) for _, run in runs)
-
-
-def _folder(file: RowGroups) -> str:
-    return "".join(file.name.rpartition("/")[:2])
-
-
-def _by_folder(table: pa.Table, keys: Sequence[str]) -> dict[str, pa.Table]:
-    """Each partition's rows with their keys, which pass under a name that no key can have."""
-    names = table.column_names
-    both = pa.table([*table.columns, *map(table.column, keys)], ["_"] * len(names) + list(keys))
-    return {folder: rows.rename_columns(names) for folder, rows in hive_partitions(both, keys)}
-
-
 def whole_files(source: Source) -> list[RowGroups]:
     return [file.row_groups(0, len(file.group_rows)) for file in source.files]
+
+
+def _without_rows(release: Release, plan: Plan, batch_rows: int) -> AlignedRows:
+    source = release.source
+    widest = max(file.row_bytes for file in source.files)
+    step = max(min(plan.io_bytes // (4 * widest), batch_rows, plan.chunk_rows), 1)
+    return AlignedRows(source.reader, (), plan.io_bytes, step, release.record.partition_by)
 
 
 def align(
     release: Release, original: Source | None, plan: Plan, batch_rows: int
 ) -> list[AlignedRows]:
-    source = release.source
-    widest = max(file.row_bytes for file in source.files)
-    step = max(min(plan.io_bytes // (4 * widest), batch_rows, plan.chunk_rows), 1)
-    empty = AlignedRows(source.reader, (), plan.io_bytes, step, release.record.partition_by)
+    """For a release in the original's order, or without the original."""
+    empty = _without_rows(release, plan, batch_rows)
     if original is None:
-        return [replace(empty, row_groups=part.row_groups) for part in partitions_of(source, plan)]
+        parts = partitions_of(release.source, plan)
+        return [replace(empty, row_groups=part.row_groups) for part in parts]
     partitions = []
     start = 0
     locator = _Locator(original)
@@ -147,6 +143,84 @@ def align(
         partitions.append(replace(beside, row_groups=files, skipped_rows=skipped))
         start = stop
     return partitions
+
+
+def align_folders(
+    runner: Runner,
+    release: Release,
+    original: Source,
+    columns: Sequence[str],
+    plan: Plan,
+    batch_rows: int,
+    violations: Violations,
+) -> list[AlignedRows]:
+    """For --partition-by. These columns of the original are shuffled to the release's folders.
+
+    The files of one name hold one slice of the original's rows between them.
+    """
+    keys = release.record.partition_by
+    names = list(dict.fromkeys([*columns, *keys]))
+    schema = pa.schema(map(original.reader.schema.field, names))
+    with_rows = [file for file in whole_files(release.source) if file.rows]
+    by_name = itertools.groupby(with_rows, lambda file: _split(file)[1])
+    files_of_slices = [list(files) for _, files in by_name]
+    slices = _slices_of(files_of_slices, original, plan)
+    arguments = [
+        (part, names, folders.slices_with(slices, part.start, part.rows), keys)
+        for part in partitions_of(original, plan)
+    ]
+    scattered = folders.by_slice(runner.map("read", "folders", _scatter_originals, arguments))
+    empty = replace(_without_rows(release, plan, batch_rows), original=original.reader)
+    partitions = []
+    for own, files in zip(slices, files_of_slices, strict=True):
+        buckets = folders.buckets_of_slice(own, scattered[own.start])
+        if buckets is None:
+            violations.add([Violation(MISPLACED, (), sum(own.rows), files[0].name)])
+            continue
+        for some in _about_a_chunk(buckets, plan.chunk_rows):
+            stop = some[-1].first + len(some[-1].rows)
+            shuffled = _Shuffled(runner.store, schema, some)
+            own_files = files[some[0].first : stop]
+            partitions.append(replace(empty, row_groups=own_files, shuffled=shuffled))
+    return partitions
+
+
+def _split(file: RowGroups) -> tuple[str, str]:
+    """Its folder, with the closing slash, and its own name."""
+    folder, slash, name = file.name.rpartition("/")
+    return folder + slash, name
+
+
+def _slices_of(
+    files_of_slices: list[list[RowGroups]], original: Source, plan: Plan
+) -> list[folders.Slice]:
+    row_bytes = max(file.row_bytes for file in original.files)
+    threads = plan.threads * plan.processes
+    most_rows = folders.bucket_rows(original.rows, row_bytes, plan.io_bytes, threads)
+    slices: list[folders.Slice] = []
+    for files in files_of_slices:
+        start = slices[-1].stop if slices else 0
+        counts = {_split(file)[0]: file.rows for file in files}
+        slices.append(folders.Slice.of(start, counts, most_rows))
+    return slices
+
+
+def _scatter_originals(
+    work: Scratch,
+    part: InputPartition,
+    columns: list[str],
+    slices: list[folders.Slice],
+    keys: Sequence[str],
+) -> list[folders.Scattered]:
+    batches = (batch for _, batch in part.labelled(columns))
+    return folders.scatter_rows(work, batches, part.start, slices, keys, part.io_bytes)
+
+
+def _about_a_chunk(
+    buckets: list[folders.Folders], chunk_rows: int
+) -> Iterator[list[folders.Folders]]:
+    borders = folders.borders_of([sum(bucket.rows) for bucket in buckets], chunk_rows)
+    return (buckets[start:stop] for start, stop in itertools.pairwise(borders))
 
 
 def _whole_partitions(release: Release, chunk_rows: int) -> Iterator[list[RowGroups]]:

@@ -127,8 +127,9 @@ class _Outlet:
     """Takes one task's records to the step after the task's own."""
 
     def __init__(
-        self, work: Scratch, groups: Groups, sizes: _Sizes, step: str | None, index: int
+        self, work: Scratch, groups: Groups, sizes: _Sizes, step: str | None, index: int | str
     ) -> None:
+        """`index` tells the task's files from those of others."""
         self._groups = groups
         self._next = groups.step_after(step)
         self.violations = Violations()
@@ -162,25 +163,39 @@ def check_groups(
     runner: Runner,
     chunk_rows: int,
     partitions: Sequence[AlignedRows],
-    groups: Groups,
+    groupings: Sequence[Groups],
     violations: Violations,
 ) -> None:
-    """Take the rows through each step, and then judge the totals of the groups and strata."""
+    """Read the rows once for all these groupings, and then check each."""
     rows = sum(file.rows for partition in partitions for file in partition.row_groups)
     if not rows:
         return
     sizes = _Sizes(chunk_rows, 2 * rows // chunk_rows + 1, partitions[0].step)
+    arguments = [(groupings, sizes, index, part) for index, part in enumerate(partitions)]
+    by_partition = runner.map("count", "count-rows", _read_rows, arguments)
+    for groups, read in zip(groupings, zip(*by_partition, strict=True), strict=True):
+        _check_records(runner, groups, sizes, read, violations)
 
-    def run(step: str, function: Any, parts: Iterable[Any]) -> dict[str, list[Spill]]:
-        arguments = [(groups, sizes, index, part) for index, part in enumerate(parts)]
+
+def _check_records(
+    runner: Runner, groups: Groups, sizes: _Sizes, read: Sequence[_Done], violations: Violations
+) -> None:
+    """Take the records through each step, and then judge the totals of the groups and strata."""
+    chunk_rows = sizes.chunk_rows
+
+    def spills_of(results: Sequence[_Done]) -> dict[str, list[Spill]]:
         spills: dict[str, list[Spill]] = {name: [] for name in groups.layouts}
-        for done in runner.map("count", f"count-{step}", function, arguments):
+        for done in results:
             violations.add(done.violations)
             for name, own in done.spills.items():
                 spills[name] += own
         return spills
 
-    spills = run("rows", _read_rows, partitions)
+    def run(step: str, function: Any, parts: Iterable[Any]) -> dict[str, list[Spill]]:
+        arguments = [(groups, sizes, index, part) for index, part in enumerate(parts)]
+        return spills_of(runner.map("count", f"count-{step}", function, arguments))
+
+    spills = spills_of(read)
     if groups.has_units:
         units = spills[_UNITS]
         spills = run(_UNITS, _read_units, count_by_key.buckets_in(units, chunk_rows))
@@ -205,13 +220,21 @@ def check_groups(
 
 
 def _read_rows(
-    work: Scratch, groups: Groups, sizes: _Sizes, index: int, partition: AlignedRows
-) -> _Done:
-    outlet = _Outlet(work, groups, sizes, None, index)
+    work: Scratch, groupings: Sequence[Groups], sizes: _Sizes, index: int, partition: AlignedRows
+) -> list[_Done]:
+    outlets = [
+        _Outlet(work, groups, sizes, None, f"{index}-{number}")
+        for number, groups in enumerate(groupings)
+    ]
+    columns = dict.fromkeys(name for groups in groupings for name in groups.columns)
+    originals = dict.fromkeys(name for groups in groupings for name in groups.original_columns)
+    reading = Violations()
     with np.errstate(all="ignore"):  # a spoilt release can hold any number
-        for pair in partition.pairs(groups.columns, groups.original_columns, outlet.violations):
-            outlet.add(groups.read(*pair, outlet.violations))
-        return outlet.finish()
+        for pair in partition.pairs(list(columns), list(originals), reading):
+            for groups, outlet in zip(groupings, outlets, strict=True):
+                outlet.violations.file = reading.file
+                outlet.add(groups.read(*pair, outlet.violations))
+        return [outlet.finish() for outlet in outlets]
 
 
 def _read_units(work: Scratch, groups: Groups, sizes: _Sizes, index: int, bucket: Bucket) -> _Done:

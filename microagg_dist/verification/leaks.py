@@ -8,6 +8,7 @@ The values are compared within the original, file by file, as an index can diffe
 the next. `pass_through_columns` proves that the release holds the same values.
 """
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,7 @@ from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from microagg_dist.columns.arrays import Flags, can_be_key, plain, take, validity
 from microagg_dist.columns.codec import Codec, Floats, is_number, is_time
@@ -37,6 +39,7 @@ _FIRST_ROWS = 64
 _BATCH_ROWS = 1 << 14
 _FEW_COLUMNS = 6  # to a task that reads the first rows
 _MOST_TASKS = 12  # of those, as each parses the footer again
+_OUTLINE = np.dtype([("is_number", "?"), ("number", "f4"), ("is_text", "?"), ("text", "i8")])
 # How pandas, R, Polars and DuckDB rename a header that occurs twice.
 _REPEATED_HEADER = re.compile(r"([.:][1-9]\d?|\.\.\.\d+|_duplicated_\d+)$")
 
@@ -52,8 +55,12 @@ class _Pair(NamedTuple):
 
     @property
     def is_index(self) -> bool:
-        """pandas stores an index under such a name if it has none, or that of a column."""
-        return self.column.startswith("__index_level_")
+        return _is_index(self.column)
+
+
+def _is_index(name: str) -> bool:
+    """pandas stores an index under such a name if it has none, or that of a column."""
+    return name.startswith("__index_level_")
 
 
 class _Match(NamedTuple):
@@ -95,8 +102,15 @@ def check_leaks(runner: Runner, plan: Plan, release: Release, original: Source |
             leaks.violations.append(f"The pandas index {name!r} repeats {index[name]!r}.")
         else:
             columns.append(name)
-    pairs = [_Pair(name, secret) for name in columns for secret in secrets]
-    found = _compare_all(runner, partitions_of(original, plan), release, pairs) if original else []
+    pairs: list[_Pair] = []
+    found: list[_Compared] = []
+    if original:
+        partitions = partitions_of(original, plan)
+        pairs = _alike_at_first(runner, partitions[0], columns, secrets)
+        found = _compare_all(runner, partitions, release, pairs)
+    pairs += [_Pair(name, spelled[name]) for name in columns if name in spelled]
+    place_of = {name: place for place, name in enumerate([*columns, *secrets])}
+    pairs.sort(key=lambda pair: (place_of[pair.column], place_of[pair.secret]))
     different = {pair for one in found for pair in one.different}
     matches: dict[_Pair, list[_Match]] = {pair: [] for pair in pairs}
     for match in (match for one in found for match in one.matches):
@@ -146,34 +160,64 @@ def _spelling(name: str) -> str:
     return unicodedata.normalize("NFKC", visible).casefold().strip()
 
 
+def _alike_at_first(
+    runner: Runner, part: InputPartition, columns: list[str], secrets: list[str]
+) -> list[_Pair]:
+    """The first rows nearly always tell two columns apart, so few columns are read in full.
+
+    If the pages of all its columns do not fit in memory, a reader decodes a whole row group. So
+    several tasks share the columns.
+    """
+    names = set(part.reader.schema.names)
+    secrets = [name for name in secrets if name in names]
+    tasks = min(len(columns) // _FEW_COLUMNS + 1, _MOST_TASKS) if columns and secrets else 0
+    arguments = [(part, columns[task::tasks], secrets) for task in range(tasks)]
+    found = runner.map("read", "first-rows", _compare_first_rows, arguments)
+    return [pair for pairs in found for pair in pairs]
+
+
+def _compare_first_rows(
+    work: Scratch, part: InputPartition, columns: list[str], secrets: list[str]
+) -> list[_Pair]:
+    """The pairs that these rows do not tell apart. An index can differ in each file."""
+    files = [file for file in part.row_groups if file.rows]
+    heads = _first_rows(part, files[0], [*columns, *secrets]) if files else {}
+    rows = min(map(len, heads.values()), default=0)
+    values = {name: _Values(head.slice(0, rows)) for name, head in heads.items()}
+    readable = [name for name in secrets if name in values]
+    unreadable = [name for name in secrets if name not in values]
+    outlines = np.array([values[name].outline() for name in readable], _OUTLINE)
+    pairs = []
+    for column in columns:
+        alike = secrets
+        if column in values and readable and not _is_index(column):
+            own = values[column]
+            likely = itertools.compress(readable, _may_be_equal(own.outline(), outlines))
+            alike = [*(name for name in likely if not own.differs(values[name])), *unreadable]
+        pairs += [_Pair(column, name) for name in alike]
+    return pairs
+
+
+def _may_be_equal(own: NDArray[np.void], others: NDArray[np.void]) -> Flags:
+    """Compares one outline with many at once. False only where `_Values.differs` is true."""
+    are_numbers = own["is_number"] & others["is_number"]
+    are_texts = own["is_text"] & others["is_text"] & ~are_numbers
+    differ = are_numbers & (own["number"] != others["number"])
+    differ |= are_texts & (own["text"] != others["text"])
+    return np.asarray(~differ.any(axis=1))
+
+
 def _compare_all(
     runner: Runner, partitions: list[InputPartition], release: Release, pairs: list[_Pair]
 ) -> list[_Compared]:
-    """The first rows nearly always tell two columns apart, so few columns are read in full."""
-    names = partitions[0].reader.schema.names
+    names = set(partitions[0].reader.schema.names)
     dropped = [name for name in release.record.dropped if name in names]
-    pairs = [pair for pair in pairs if pair.secret in names]
-    if not pairs and not dropped:
-        return []
-    heads = [(partitions[0], some, dropped, None) for some in _by_few_columns(pairs)]
-    firsts = runner.map("read", "first-rows", _compare, heads)
-    settled = {pair for first in firsts for pair in first.different if not pair.is_index}
-    pairs = [pair for pair in pairs if pair not in settled]
     published = set().union(*(_path_names(file.name) for file in release.source.files))
     arguments = []
     for part in partitions if pairs or dropped else ():
         in_paths = {name for file in part.row_groups for name in _path_names(file.name)}
         arguments.append((part, pairs, dropped, in_paths & published))
-    found = runner.map("read", "copies", _compare, arguments)
-    return [*(first._replace(matches=[]) for first in firsts), *found]
-
-
-def _by_few_columns(pairs: list[_Pair]) -> list[list[_Pair]]:
-    """If the pages of all its columns do not fit in memory, a reader decodes a whole row group."""
-    columns = dict.fromkeys(pair.column for pair in pairs)
-    tasks = min(len(columns) // _FEW_COLUMNS + 1, _MOST_TASKS)
-    task_of = {name: place % tasks for place, name in enumerate(columns)}
-    return [[pair for pair in pairs if task_of[pair.column] == task] for task in range(tasks)]
+    return runner.map("read", "copies", _compare, arguments)
 
 
 def _path_names(path: str) -> set[str]:
@@ -187,19 +231,18 @@ def _compare(
     part: InputPartition,
     pairs: list[_Pair],
     dropped: list[str],
-    published: set[str] | None,
+    published: set[str],
 ) -> _Compared:
-    """Without `published`, the names in the release's paths, this reads the first rows alone."""
+    """`published` are the names in the release's paths."""
     found = _Compared([], [], [], [])
-    files = [file for file in part.row_groups if file.rows]
-    for file in files[:1] if published is None else files:
+    for file in (file for file in part.row_groups if file.rows):
         heads = _first_rows(part, file, dropped)
         unreadable = set(dropped) - heads.keys()
-        shown = _path_names(file.name) & (published or set())
+        shown = _path_names(file.name) & published
         found.in_paths.extend(name for name, head in heads.items() if _only_value(head) in shown)
         own = [pair for pair in pairs if pair.secret not in unreadable]
         try:
-            matches = _matches(part, file, own, first_rows_only=published is None)
+            matches = _matches(part, file, own)
         except InputError:
             unreadable.update(pair.secret for pair in own if pair.secret in dropped)
             own = []
@@ -228,9 +271,7 @@ def _only_value(array: pa.Array) -> str | None:
     return None
 
 
-def _matches(
-    part: InputPartition, file: RowGroups, pairs: list[_Pair], first_rows_only: bool
-) -> dict[_Pair, _Match]:
+def _matches(part: InputPartition, file: RowGroups, pairs: list[_Pair]) -> dict[_Pair, _Match]:
     matches = {pair: _Match(pair, 0, 0, 0) for pair in pairs}
     seen: dict[_Pair, set[int]] = {pair: set() for pair in pairs}
     for batch in _batches(part, file, list(dict.fromkeys(n for pair in pairs for n in pair))):
@@ -238,7 +279,7 @@ def _matches(
         for pair, match in list(matches.items()):
             one, other = columns[pair.column], columns[pair.secret]
             both = one.filled & other.filled
-            if both.any() and (both & ~one.equals(other)).any():
+            if one.differs(other):
                 del matches[pair]
                 continue
             if both.any() and len(seen[pair]) < _NO_COINCIDENCE:
@@ -248,7 +289,7 @@ def _matches(
             matches[pair] = _Match(
                 pair, match.equal_rows + equal, len(seen[pair]), match.filled_rows + filled
             )
-        if first_rows_only or not matches:
+        if not matches:
             break
     return matches
 
@@ -273,7 +314,24 @@ class _Values:
         self._numbers = _as_numbers(array)
         self.filled = validity(array) if self._numbers is None else ~np.isnan(self._numbers)
 
-    def equals(self, other: "_Values") -> Flags:
+    def outline(self) -> NDArray[np.void]:
+        """Each value roughly, in a form that is the same for all types."""
+        outline = np.zeros(len(self._array), _OUTLINE)
+        if self._numbers is not None:
+            outline["is_number"] = self.filled
+            with np.errstate(over="ignore"):
+                outline["number"] = self._numbers
+        with suppress(pa.ArrowException, UnicodeError):
+            outline["text"] = list(map(hash, self._array.cast(pa.large_string()).to_pylist()))
+            outline["is_text"] = self.filled
+        return outline
+
+    def differs(self, other: "_Values") -> bool:
+        """Whether a row has a value in both, and not the same."""
+        both = self.filled & other.filled
+        return bool(both.any() and (both & ~self._equals(other)).any())
+
+    def _equals(self, other: "_Values") -> Flags:
         ours, theirs = self._array, other._array
         if ours.type == theirs.type:
             return ~differing_rows(ours, theirs)

@@ -20,7 +20,7 @@ from microagg_dist.settings.declarations import CsvOptions, Resources, blocks_of
 from microagg_dist.settings.secret import Secret
 from microagg_dist.storage.store import Entry, Store
 from microagg_dist.verification import count_by_key
-from microagg_dist.verification.aligned_rows import align, blocks, whole_files
+from microagg_dist.verification.aligned_rows import align, align_folders
 from microagg_dist.verification.groups import Groups, check_groups
 from microagg_dist.verification.leaks import check_leaks
 from microagg_dist.verification.original_groups import (
@@ -42,7 +42,8 @@ from microagg_dist.verification.violations import Violations, listed, without_la
 
 _VALUE_BYTES = 256  # the temporary arrays for one protected value of a batch
 _BATCH_VALUES, _BATCH_ROWS = 1 << 18, 1 << 16  # at most; more rows leave the processor's cache
-_BLOCK_COPIES = 4  # a block, its copy in partition order, their keys, and the block before
+_SHUFFLE_BYTES = 64 * 10**6  # copies of the original's rows of one bucket
+_SMALL_VALUES = 1 << 18  # in the protected columns that one task reads together
 _WEAK_K = {
     1: "A group of one record releases its original value.",
     2: "In a group of two, each can work out the other's value from their own.",
@@ -110,12 +111,20 @@ def _check(
     groupings = _groupings(job, release, original, secret)
     width = max(len(groups.names) for groups in groupings)
     batch_rows = min(_BATCH_VALUES // width, _BATCH_ROWS, record.rows)
-    runner, plan = job.runner, job.plan(_memory_estimate(release, original, groupings, batch_rows))
+    # Each task reads the footers again, which in a short, wide table is most of its work.
+    together = max(min(_SMALL_VALUES // (width * max(record.rows, 1)), len(groupings)), 1)
+    runner = job.runner
+    plan = job.plan(_memory_estimate(release, original, groupings, batch_rows, together))
     release = release._replace(source=spilling_in(release.source, runner.store))
-    partitions = align(release, original, plan, batch_rows)
-
     violations = Violations()
-    if columns := _pass_through_columns(release, groupings):
+    columns = _pass_through_columns(release, groupings)
+    if original and record.partition_by and record.rows:
+        read = [*columns, *(name for groups in groupings for name in groups.original_columns)]
+        partitions = align_folders(runner, release, original, read, plan, batch_rows, violations)
+    else:
+        partitions = align(release, original, plan, batch_rows)
+
+    if columns:
         arguments = [(partition, columns) for partition in partitions]
         for found in runner.map("read", "read", check_pass_through, arguments):
             violations.add(found)
@@ -124,8 +133,9 @@ def _check(
         for found in runner.map("read", "totals", check_totals, sums):
             violations.add(found)
     leaks = check_leaks(runner, plan, release, original)
-    for groups in groupings:
-        check_groups(runner, plan.chunk_rows, partitions, groups, violations)
+    for first in range(0, len(groupings), together):
+        some = groupings[first : first + together]
+        check_groups(runner, plan.chunk_rows, partitions, some, violations)
     if sentences := [*violations.sentences(), *leaks.violations]:
         raise VerificationError(sentences)
     return Verification(
@@ -186,7 +196,11 @@ def _open_original(job: Job, listing: Listing, release: Release) -> Source:
 
 
 def _memory_estimate(
-    release: Release, original: Source | None, groupings: Sequence[Groups], batch_rows: int
+    release: Release,
+    original: Source | None,
+    groupings: Sequence[Groups],
+    batch_rows: int,
+    together: int,
 ) -> MemoryEstimate:
     row_bytes = max(sum(map(count_by_key.row_bytes, g.layouts.values())) for g in groupings)
     task_bytes = _VALUE_BYTES * batch_rows * max(len(groups.names) for groups in groupings)
@@ -194,10 +208,9 @@ def _memory_estimate(
     if original:
         least_io = max(least_io, original.reader.least_budget)
     if original and release.record.partition_by:
-        rows = max(sum(s.rows for s in block) for block in blocks(whole_files(release.source)))
-        width = max(file.row_bytes for file in original.files)
-        task_bytes += _BLOCK_COPIES * rows * (width + 8 * len(release.record.partition_by))
-    return MemoryEstimate(release.record.rows, row_bytes, task_bytes, least_io=least_io)
+        decoded = sum(file.rows * file.row_bytes for file in original.files)
+        task_bytes += min(4 * decoded, _SHUFFLE_BYTES)
+    return MemoryEstimate(release.record.rows, row_bytes * together, task_bytes, least_io=least_io)
 
 
 def _checks_made(

@@ -33,6 +33,7 @@ class RowGroups:
     rows: int
     page_sizes: Mapping[int, PageSizes] = field(default_factory=dict, compare=False)
     converted_to: str | None = None
+    row_bytes: int = 1  # an estimate of a decoded row
 
     @property
     def stored_name(self) -> str:
