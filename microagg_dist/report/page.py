@@ -16,7 +16,7 @@ from microagg_dist.report import notation, plots, sums
 from microagg_dist.report.contents import ColumnContents
 from microagg_dist.report.figures import LEVELS
 from microagg_dist.report.whole_columns import MOST_COLUMNS, WholeColumns
-from microagg_dist.results import Summary, SweepPoint, SweepSummary
+from microagg_dist.results import Summary, SweepPoint, SweepSummary, TuneSummary
 from microagg_dist.settings.declarations import Settings
 
 _HIGH_LOSS = 0.1
@@ -41,10 +41,13 @@ def render(
             version=__version__,
             today=datetime.datetime.now(datetime.UTC).date().isoformat(),
             is_sweep=isinstance(summary, SweepSummary),
+            is_tune=isinstance(summary, TuneSummary),
             summary=summary,
+            limited=_limited(summary),
+            limit_on_linkage=settings.limits.get("share_linked"),
             strict=settings.strict,
             allowed=settings.allow,
-            known=getattr(summary, "known", None),
+            known=summary.known,
             protected=settings.protected,
             rows=summary.rows,
             joint=settings.joint if len(columns) > 1 else None,
@@ -60,6 +63,12 @@ def render(
             passed=[name for name in input_names if name not in (*settings.protected, *dropped)],
         )
     )
+
+
+def _limited(summary: Summary | SweepSummary) -> set[str]:
+    """The measures on which any try had a limit."""
+    trials = summary.trials if isinstance(summary, SweepSummary | TuneSummary) else []
+    return {limit.measure for trial in trials for limit in trial.limits}
 
 
 def _environment() -> jinja2.Environment:

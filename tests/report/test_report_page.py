@@ -8,7 +8,7 @@ import pytest
 from releases import save
 from reports import Page, reported
 
-from microagg_dist import LimitError, run
+from microagg_dist import LimitError, run, tune
 
 approx = pytest.approx
 RANDOM = np.random.default_rng(7)
@@ -145,3 +145,23 @@ def test_a_large_shift_of_the_median_is_marked_though_the_loss_is_small(tmp_path
     [shown] = re.findall(r"▲ The median moves by \+([\d.]+)%", headline(report))
     assert float(shown) == approx(100 * shift, abs=0.2)
     assert "median moves" not in reported(tmp_path, {"x": X}).words
+
+
+def test_the_page_says_what_the_outsider_knows_and_what_they_do_not(tmp_path):
+    table = {"x": X, "y": Y, "sex": np.arange(600) % 2, "town": np.arange(600) % 7}
+    report = reported(tmp_path, table, columns=["x", "y"], known=["x", "sex"])
+    assert "exact original values of x They know its sex" in report.words
+    assert "assumed not to know y town" in report.words
+    assert re.search(r"[\d.]+% of records are linked", report.words)
+
+
+def test_the_page_of_tune_lists_and_plots_each_try_and_claims_no_release(tmp_path):
+    source, file = save(tmp_path / "in.parquet", x=X), tmp_path / "tune.html"
+    found = tune(source, columns="x", limits={"share_linked": "5%"}, report=file)
+    page = Page(file.read_text())
+    words = " ".join(page.text.split())
+    assert "nothing was released" in words and "These settings meet the limits" in words
+    assert "Records linked (log scale)" in words and "limit, 5%" in words
+    tries = words.partition("Loss against linkage")[2].partition("Column x")[0]
+    assert tries.count("✓ met") == sum(trial.passes for trial in found.trials) > 0
+    assert tries.count("✗ broken") == sum(not trial.passes for trial in found.trials) > 0
