@@ -9,50 +9,49 @@ import pyarrow.parquet as pq
 
 from microagg_dist.cli import display
 from microagg_dist.cli.demo_data import TABLES
-from microagg_dist.cli.progress import perform
-from microagg_dist.commands.call import Call
-from microagg_dist.errors import InputError
+from microagg_dist.cli.failures import Stdout
+from microagg_dist.errors import InputError, LimitError
 from microagg_dist.storage.local import disk_errors
 
 _MARK = {b"microagg-demo": b"synthetic"}
+_FLAGS = (
+    "-c income -k 5 --by region --keep 0 --drop person_id --partition-by region --overwrite "
+    "--known income --known age --known region --limit share_linked=5%"
+)
 
 
 def run_demo(folder: str) -> None:
     if "://" in folder:
         raise InputError("The demo's FOLDER must be on the local disk.")
-    register, release, report = (
-        str(Path(folder, name)) for name in ("register.parquet", "release", "report.html")
-    )
+    register = str(Path(folder, "register.parquet"))
+    release = str(Path(folder, "release"))
+    report = str(Path(folder, "report.html"))
     rows = _write_tables(Path(folder), Path(report))["register.parquet"]
     click.echo(f"Made {register}: {rows:,} synthetic people, with their region, age and income.")
-    click.echo("The survey, firms and tax returns beside it are for the recipes in the manual.")
-    click.echo(
-        "Releasing income within each region, in groups of at least 5 whose incomes span at least "
-        "10%; zero stays zero:\n"
-    )
-    flags = (
-        "-c income -k 5 --min-spread 10% --by region --keep 0 --drop person_id "
-        "--partition-by region --overwrite"
-    )
-    click.echo(
-        f"  microagg run {shlex.join([register, release])} {flags} --report {shlex.quote(report)}\n"
-    )
-    click.echo("(The first run after installing also compiles the kernels.)")
-    settings = {"columns": ["income"], "k": 5, "min_spread": "10%", "by": ["region"], "keep": [0]}
-    settings |= {
-        "drop": ["person_id"],
-        "partition_by": ["region"],
-        "report": report,
-        "overwrite": True,
-    }
-    call = Call.of("run", settings, input=register, output=release)
-    display.show(perform("run", call), as_json=False)
-    click.echo(f"\n  microagg verify {shlex.quote(release)} --original {shlex.quote(register)}\n")
-    call = Call.of("verify", {"quiet": True}, output=release, original=register)
-    display.show(perform("verify", call), as_json=False)
+    click.echo("The other tables beside it are for the examples in the manual.")
+    click.echo("(The first run after installing also compiles the numerical code.)")
+
+    click.echo("\nGroups of at least 5 similar incomes hide little. Someone who knows a person's")
+    click.echo("income, age and region finds most people's rows, so this release is refused:")
+    try:
+        _run(register, release)
+    except LimitError as refusal:
+        display.show(refusal.summary, as_json=False)
+
+    click.echo("\nIf the incomes of each group must also differ by 20%, the release passes:")
+    _run(register, release, "--min-spread", "20%", "--verify", "--report", report)
     click.echo(
         f"\nThe release is in {release}. Open {report} to see what it cost, and what risk remains."
     )
+
+
+def _run(register: str, release: str, *flags: str) -> None:
+    """Show the command, and run it as it is shown."""
+    from microagg_dist.cli.app import microagg
+
+    words = ["run", register, release, *_FLAGS.split(), *flags]
+    click.echo(f"\n  microagg {shlex.join(words)}\n")
+    microagg.main([*words, "--quiet"], "microagg", standalone_mode=False, obj=Stdout())
 
 
 def _write_tables(folder: Path, report: Path) -> dict[str, int]:

@@ -144,8 +144,9 @@ def test_sweep_gives_each_ks_loss_at_full_precision_and_writes_nothing(
 def test_the_demo_releases_verifies_and_reports(tmp_path):
     done = microagg("demo", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert "Released 200,000 rows" in done.stdout
-    assert "found no violation" in done.stdout
+    refused, _, passed = done.stdout.partition("Released 200,000 rows")
+    assert "Refused" in refused and "linked" in refused
+    assert "checks of --verify" in passed
     assert {"register.parquet", "report.html", "release/_SUCCESS"} < set(
         files_of(tmp_path / "microagg-demo")
     )
