@@ -113,8 +113,11 @@ class Grouping:
     @property
     def inputs(self) -> list[str]:
         """The columns that `decode` reads."""
-        weight = [self.rule.weight] if self.rule.weight else []
-        return list(dict.fromkeys([*self.names, *self.rule.by, *weight, *self.noise_keys]))
+        return list(dict.fromkeys([*self.measured_inputs, *self.rule.by, *self.noise_keys]))
+
+    @property
+    def measured_inputs(self) -> list[str]:
+        return [*self.names, self.rule.weight] if self.rule.weight else self.names
 
     @property
     def has_noise(self) -> bool:
@@ -142,35 +145,12 @@ class Grouping:
 
     def decode(self, batch: pa.RecordBatch, hashes_of: HashesOf | None = None) -> Decoded:
         """`hashes_of` stands in for `stratum_hashes`. What it returns is not changed."""
-        columns = [codec.floats(batch[codec.name]) for codec in self.codecs]
-        classes: list[np.ndarray] = []
-        kept: list[Flags] = []
-        for codec, selection, column in zip(self.codecs, self.selections, columns, strict=True):
-            array = batch[codec.name]
-            if self.joint:  # null, NaN and each kept value are told apart in a release
-                pattern = np.isnan(column).astype(np.uint32) + ~validity(array)
-                if pattern.any():  # and so are Stata's .a to .z
-                    pattern += missing_tags(column).astype(np.uint32) << 24
-                classes.append(pattern)
-            if selection.kept_floats or selection.has_tail:
-                exact, alone = codec.exact(array), np.zeros(len(array), bool)
-                for number, rows in enumerate(selection.kept(exact), 3):
-                    kept.append(rows & ~np.isnan(column))
-                    alone |= rows
-                    if self.joint:
-                        pattern[kept[-1]] = number
-                if selection.has_tail:
-                    lower, upper = selection.tails(exact)
-                    alone |= ~(lower | upper)
-                    classes = [upper.astype(np.uint32)] if selection.has_two_tails else []
-                fill_rows(column, alone, np.nan)
+        columns, classes, kept = self._protected_values(batch)
         values = originals = _side_by_side(columns)
         if self.has_noise:
             pairs = zip(self.noises, columns, strict=True)
             values = _side_by_side([own.multiplied(x, batch) if own else x for own, x in pairs])
-        weights = None
-        if self._weight is not None:
-            weights = self._weight.floats(batch[self._weight.name]) / self._weight.units
+        weights = self._weights(batch)
         if not self.has_strata:
             return Decoded(values, originals, weights, None, kept)
         if self.borders:
@@ -181,6 +161,44 @@ class Grouping:
         for flags in classes:
             hashing.subdivide(hashes, flags)
         return Decoded(values, originals, weights, hashes, kept)
+
+    def originals(self, batch: pa.RecordBatch) -> tuple[Floats, Floats | None]:
+        """The `originals` and `weights` of `decode`, which need only the `measured_inputs`."""
+        return _side_by_side(self._protected_values(batch)[0]), self._weights(batch)
+
+    def _protected_values(
+        self, batch: pa.RecordBatch
+    ) -> tuple[list[Floats], list[Array], list[Flags]]:
+        """Each column's values; the classes that divide a stratum; each kept value's rows."""
+        columns = [codec.floats(batch[codec.name]) for codec in self.codecs]
+        classes: list[Array] = []
+        kept: list[Flags] = []
+        for codec, selection, column in zip(self.codecs, self.selections, columns, strict=True):
+            array = batch[codec.name]
+            if self.joint:  # null, NaN and each kept value are told apart in a release
+                pattern = np.isnan(column).astype(np.uint32) + ~validity(array)
+                if pattern.any():  # and so are Stata's .a to .z
+                    pattern += missing_tags(column).astype(np.uint32) << 24
+                classes.append(pattern)
+            if selection.kept_floats or selection.has_tail:
+                exact = codec.exact(array)
+                alone = np.zeros(len(array), bool)
+                for number, rows in enumerate(selection.kept(exact), 3):
+                    kept.append(rows & ~np.isnan(column))
+                    alone |= rows
+                    if self.joint:
+                        pattern[kept[-1]] = number
+                if selection.has_tail:
+                    lower, upper = selection.tails(exact)
+                    alone |= ~(lower | upper)
+                    classes = [upper.astype(np.uint32)] if selection.has_two_tails else []
+                fill_rows(column, alone, np.nan)
+        return columns, classes, kept
+
+    def _weights(self, batch: pa.RecordBatch) -> Floats | None:
+        if self._weight is None:
+            return None
+        return self._weight.floats(batch[self._weight.name]) / self._weight.units
 
     def records(self, decoded: Decoded) -> Floats:
         """A joint sort key comes later, when all rows have been seen."""
@@ -221,7 +239,7 @@ class Grouping:
         """One of the `choices` in the solver's terms, with the grid that its borders keep to."""
         codec = self.codecs[column]
         kind = ColumnType(codec.name, codec.is_date, functools.partial(spread_in, codec))
-        numbers = {}
+        numbers: dict[str, float] = {}
         for own in rule.group_rules:
             numbers |= own.for_solver(kind)
         rules = Rules(rule.k, **numbers)

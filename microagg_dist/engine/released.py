@@ -79,14 +79,12 @@ class ReleasedPart(NamedTuple):
     scalings: list[Scaling] | None = None  # given while the values are still to be measured
 
     @property
-    def decodes(self) -> bool:
-        return self.scalings is not None or not isinstance(self.values, Shuffled)
-
-    @property
     def inputs(self) -> list[str]:
         """The columns that a stream needs in each batch."""
-        if self.decodes:
+        if not isinstance(self.values, Shuffled):
             return self.grouping.inputs
+        if self.scalings is not None:
+            return self.grouping.measured_inputs
         return [] if self.complete else self.grouping.names
 
 
@@ -138,14 +136,15 @@ class ReleasedStream:
 
     def marked(self, batch: pa.RecordBatch) -> Floats:
         """The next rows' values, with `LEFT_ALONE` for those that joined no group."""
-        if self._stored and not self._part.decodes:
-            return self._stored.take(batch.num_rows)
-        decoded = self._strata.decode(self._part.grouping, batch)
+        grouping = self._part.grouping
         if self._stored:
             released = self._stored.take(batch.num_rows)
+            if self._running:
+                self._measure(released, *grouping.originals(batch))
         else:
+            decoded = self._strata.decode(grouping, batch)
             released = self._look_up(batch, decoded)
-        self._measure(decoded, released)
+            self._measure(released, decoded.originals, decoded.weights)
         return released
 
     def _look_up(self, batch: pa.RecordBatch, decoded: Decoded) -> Floats:
@@ -155,12 +154,12 @@ class ReleasedStream:
             raise _changed()
         return released.reshape(-1, 1)
 
-    def _measure(self, decoded: Decoded, released: Floats) -> None:
+    def _measure(self, released: Floats, originals: Floats, weights: Floats | None) -> None:
         for column, running in enumerate(self._running):
-            originals = decoded.originals[:, column]
-            if decoded.weights is not None:  # a row of weight zero is in no group
-                originals = np.where(decoded.weights > 0, originals, np.nan)
-            running.add(originals, released[:, column], decoded.weights)
+            own = originals[:, column]
+            if weights is not None:  # a row of weight zero is in no group
+                own = np.where(weights > 0, own, np.nan)
+            running.add(own, released[:, column], weights)
 
 
 class _StoredValues:

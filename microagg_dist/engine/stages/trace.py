@@ -272,9 +272,11 @@ def _undo_local_search(
 def _measure(grouped: GroupedColumn, found: Groups, own: slice) -> Loss:
     """Of the rows in `own`, and of the groups that start there."""
     weights = found.rows[own, -1] if grouped.rule.weight else None
+    # Under noise these rows are not the originals, which a later pass measures.
+    scalings = [] if grouped.grouping.has_noise else grouped.scalings
     sums = [
         sums_of(found.rows[own, column], found.released[own, column], weights, scaling)
-        for column, scaling in enumerate(grouped.scalings)
+        for column, scaling in enumerate(scalings)
     ]
     first, last = np.searchsorted(found.cuts, [own.start, own.stop])
     sizes, suppressed = np.diff(found.cuts[first : last + 1]), found.suppressed[first:last]
