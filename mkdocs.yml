@@ -26,6 +26,7 @@ nav:
       - input.md
       - csv.md
       - formats.md
+      - tables.md
   - Running:
       - schedule.md
       - operations.md

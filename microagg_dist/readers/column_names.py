@@ -49,7 +49,8 @@ def check_unique(label: str, names: Sequence[str], unread: Collection[str]) -> N
 
 def secret_behind(name: str, secrets: tuple[str, ...]) -> str | None:
     """The protected or dropped column that this name is a spelling of, if any."""
-    folded, own = _by_folded_name(secrets), fold(name)
+    folded = _by_folded_name(secrets)
+    own = fold(name)
     return folded.get(own) or folded.get(_REPEAT_SUFFIX.sub("", own).strip())
 
 

@@ -31,11 +31,19 @@ class FileFormat(NamedTuple):
     extra: str | None = None  # which installs its library
     reserves: bool = False  # its reader always calls `Request.reserve`
 
+    @property
+    def short_title(self) -> str:
+        return self.title.split()[0]
+
 
 # The keys are the values of --format, which `settings.Format` lists for the help and for types.
 FORMATS = {
     "parquet": FileFormat(
-        "Parquet", None, r"\.(parquet|parq|pq|pqt)(\.(snappy|gzip|zstd|lz4|brotli))?$", rb"PAR[1E]"
+        "Parquet",
+        None,
+        r"\.(parquet|parq|pq|pqt)(\.(snappy|gzip|zstd|lz4|brotli))?$",
+        rb"PAR[1E]",
+        reserves=True,
     ),
     "csv": FileFormat(
         "CSV",
@@ -78,8 +86,8 @@ FORMATS = {
         reserves=True,
     ),
     # `listing` recognises these two.
-    "delta": FileFormat("Delta table", "lakehouse.delta", extra="delta"),
-    "iceberg": FileFormat("Iceberg table", "lakehouse.iceberg", extra="iceberg"),
+    "delta": FileFormat("Delta table", "lakehouse.delta", extra="delta", reserves=True),
+    "iceberg": FileFormat("Iceberg table", "lakehouse.iceberg", extra="iceberg", reserves=True),
     "frame": FileFormat("DataFrame", "frames"),
 }
 
@@ -137,12 +145,14 @@ def check_options(kind: FileFormat, settings: Settings) -> None:
     """Refuse a reading option that is meant for another format."""
     unset = CsvOptions()
     given = [key for key in _CSV_OPTIONS if getattr(settings.csv, key) != getattr(unset, key)]
-    for key in (*given, *["sheet"] * (settings.sheet is not None)):
+    if settings.sheet is not None:
+        given.append("sheet")
+    for key in given:
         if key not in kind.options:
-            titles = [x.title.split()[0] for x in FORMATS.values() if key in x.options]
+            titles = [other.short_title for other in FORMATS.values() if key in other.options]
             raise InputError(
                 f"{SETTINGS[key].flags[-1]} is for {', '.join(titles)}, but the input is "
-                f"{kind.title.split()[0]}. Leave it out."
+                f"{kind.short_title}. Leave it out."
             )
 
 
@@ -177,7 +187,8 @@ def choose_data(
     data = []
     doubtful = []
     for entry in entries:
-        if _is_side_file(entry) or (entry.name in folders and not entry.size):
+        marks_folder = entry.name in folders and not entry.size
+        if marks_folder or _is_side_file(entry):
             continue
         if not _is_hidden(entry.name) and not _DOCUMENT_NAME.search(entry.name.lower()):
             data.append(entry)
@@ -237,25 +248,32 @@ def _format_by_name(name: str) -> str | None:
     return next((x for x in FORMATS if re.search(FORMATS[x].extension, name.lower())), None)
 
 
+def _format_by_magic(head: bytearray) -> str | None:
+    return next((x for x in FORMATS if re.match(FORMATS[x].magic, head, re.DOTALL)), None)
+
+
 def _format_of(store: Store, entry: Entry, given: str | None, look: bool) -> str | None:
     """None where the file does not say: it is empty, or the format is given."""
     named = _format_by_name(entry.name)
-    if not entry.size or (not look and (named or given) and not store.is_local):
+    takes_it_on_trust = not look and not store.is_local and (named or given)
+    if not entry.size or takes_it_on_trust:
         return named
     head = bytearray(min(entry.size, _HEAD_BYTES))
     store.read_into(entry.name, 0, memoryview(head))
-    for known, own in FORMATS.items() if not entry.name.lower().endswith(".xlsb") else ():
-        if re.match(own.magic, head, re.DOTALL) and (named != "csv" or not _is_text(head)):
-            if given and known != given:
-                raise InputError(
-                    f"{store.label(entry.name)} is {own.title.split()[0]}, but is to be read as "
-                    f"{given}. Leave out --format, or name other files."
-                )
-            return known
+    name = entry.name.lower()
+    is_csv = named == "csv" and _is_text(head)  # its header may begin like another format
+    is_binary_workbook = name.endswith(".xlsb")  # which begins like an .xlsx
+    known = None if is_csv or is_binary_workbook else _format_by_magic(head)
+    if known and given not in (None, known):
+        raise InputError(
+            f"{store.label(entry.name)} is {FORMATS[known].short_title}, but is to be read as "
+            f"{given}. Leave out --format, or name other files."
+        )
+    if known:
+        return known
     for kind, (extension, magic, way_out) in _FOREIGN.items():
-        if re.match(magic, head, re.DOTALL) or (
-            not given and re.search(extension, entry.name.lower())
-        ):
+        is_named_so = not given and re.search(extension, name)
+        if is_named_so or re.match(magic, head, re.DOTALL):
             raise InputError(f"{store.label(entry.name)} is {kind} file. {way_out}")
     if named or given:
         return named

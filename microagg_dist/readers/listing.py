@@ -118,7 +118,7 @@ def check_has_version(listing: Listing, version: TableVersion) -> None:
     if version != CURRENT and listing.snapshot is None:
         raise InputError(
             "--table-version is for Delta and Iceberg tables, but the input is "
-            f"{FORMATS[listing.format].title.split()[0]}. Leave it out.",
+            f"{FORMATS[listing.format].short_title}. Leave it out.",
             cause=Cause.BAD_SETTINGS,
         )
 

@@ -30,12 +30,14 @@ def for_release(
     source: pa.Schema, stored: pa.Schema, protected: Collection[str], verbatim: set[str]
 ) -> dict[bytes, bytes]:
     """Spark's record for the stored columns. Those in `verbatim` keep all their metadata."""
-    metadata, known = source.metadata or {}, _fields(source)
+    metadata = source.metadata or {}
+    known = _fields(source)
     calendar = {key: metadata[key] for key in _CALENDAR_KEYS if key in metadata}
     fields = []
     for field in stored if known else ():
         own = known.get(field.name)
-        if own is None or (field.name in protected and field.type != source.field(field.name).type):
+        has_new_type = field.name in protected and field.type != source.field(field.name).type
+        if own is None or has_new_type:
             if (kind := _type_name(field.type)) is None:
                 return calendar  # Spark then goes by Parquet's types.
             own = {"name": field.name, "type": kind, "metadata": {}}
@@ -67,7 +69,8 @@ def _keys(node: Any) -> Iterator[str]:
     if isinstance(node, dict) and isinstance(node.get("metadata"), dict):
         yield from node["metadata"]
     for child in node.values() if isinstance(node, dict) else node:
-        yield from _keys(child) if isinstance(child, dict | list) else ()
+        if isinstance(child, dict | list):
+            yield from _keys(child)
 
 
 def _fields(schema: pa.Schema) -> dict[str, dict[str, Any]]:

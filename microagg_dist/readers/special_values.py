@@ -12,6 +12,7 @@ from microagg_dist.columns.arrays import plain_type
 from microagg_dist.columns.labels import labels_of
 from microagg_dist.errors import InputError
 from microagg_dist.notices import Kind, Notice
+from microagg_dist.readers.common_types import float_bits
 from microagg_dist.readers.schemas import Layout
 from microagg_dist.settings.declarations import Rule
 
@@ -26,10 +27,12 @@ def check_named_values(layouts: Sequence[Layout], rules: Sequence[Rule]) -> None
     """
     for rule in rules:
         kinds = {plain_type(field.type): label for label, field in _stored(layouts, rule.name)}
+        if len(kinds) < 2:
+            continue
         named = [("--keep", text) for text in rule.keep]
         named += [("--above", rule.above or ""), ("--below", rule.below or "")]
         zones = {kind.tz for kind in kinds if pa.types.is_timestamp(kind)}
-        for flag, text in named if len(kinds) > 1 else ():
+        for flag, text in named:
             if text and len(zones) > 1 and not _HAS_OFFSET.search(text):
                 raise InputError(
                     f"The files store {rule.name!r} in different time zones, so {flag} {text} is "
@@ -41,14 +44,15 @@ def check_named_values(layouts: Sequence[Layout], rules: Sequence[Rule]) -> None
 
 
 def _widens(kind: pa.DataType, other: pa.DataType) -> bool:
-    """An integer needs a float of twice its width, and no common type is narrower than 32 bits."""
-    bits = other.bit_width * (1 + pa.types.is_integer(other)) if pa.types.is_primitive(other) else 0
+    """No common type is narrower than 32 bits."""
+    bits = float_bits(other) if pa.types.is_primitive(other) else 0
     return other != kind and bool(max(bits, 32) > kind.bit_width)
 
 
 def _check_narrow(rule: Rule, flag: str, text: str, kind: pa.DataType, label: str) -> None:
     try:
-        given, kept = float(text), set(map(float, rule.keep))
+        given = float(text)
+        kept = set(map(float, rule.keep))
     except ValueError:
         return  # It is not given, or is refused later as no number at all.
     with np.errstate(over="ignore"):
@@ -79,12 +83,16 @@ def missing_code_warnings(layouts: Sequence[Layout], rules: Sequence[Rule]) -> I
 
 
 def _declares_other_codes(field: pa.Field, kept: set[float]) -> bool:
-    """In R's serialization, an attribute's name is followed by its type, length and numbers."""
-    metadata, labels = field.metadata or {}, labels_of(field)
+    labels = labels_of(field)
     if not kept.issuperset(labels.missing):
         return True
     if labels.missing_ranges and not any(map(labels.is_missing, kept.difference(labels.missing))):
         return True
+    return _r_declares_other_codes(field.metadata or {}, kept)
+
+
+def _r_declares_other_codes(metadata: dict[bytes, bytes], kept: set[float]) -> bool:
+    """In R's serialization, an attribute's name is followed by its type, length and numbers."""
     if metadata.get(b"ARROW:extension:name") != b"arrow.r.vctrs":
         return False
     for found in re.finditer(rb"na_(values|range)", metadata.get(b"ARROW:extension:metadata", b"")):
@@ -96,9 +104,9 @@ def _declares_other_codes(field: pa.Field, kept: set[float]) -> bool:
             return True
         if found[1] == b"values" and not kept.issuperset(codes):
             return True
-        if found[1] == b"range" and not any(
-            min(codes, default=0) <= x <= max(codes, default=0) for x in kept
-        ):
+        least = min(codes, default=0)
+        greatest = max(codes, default=0)
+        if found[1] == b"range" and not any(least <= code <= greatest for code in kept):
             return True
     return False
 

@@ -208,12 +208,13 @@ def assemble_source(
     unread = set(dropped).difference(required)
     all_keys = _check_folder_keys(listing, protected, dropped, guard)
     files = list(zip(listing.entries, infos, strict=True))
-    deciding = [(entry, info) for entry, info in files if any(info.group_rows)]
-    layouts = _layouts(store, deciding or files)
-    keys = partition_fields(store, [entry.name for entry, _ in deciding or files])
+    with_rows = [(entry, info) for entry, info in files if any(info.group_rows)]
+    deciding = with_rows or files  # an empty file's columns count only if all are empty
+    layouts = _layouts(store, deciding)
+    keys = partition_fields(store, [entry.name for entry, _ in deciding])
     folder_keys = tuple(key.name for key in keys)
     for label, schema, _ in layouts:
-        if deciding:
+        if with_rows:
             column_names.check_required(label, {*schema.names, *folder_keys}, required)
         column_names.check_unique(label, schema.names, unread)
         if guard:
@@ -227,7 +228,7 @@ def assemble_source(
     column_names.check_present("--drop", dropped, anywhere | all_keys)
     partitions = [key for key in keys if key.name not in stored]
     schema = pa.schema([*fields, *partitions], shared_metadata(layouts, fields) or None)
-    _check_half_stored(store, deciding, schema, stored.intersection(folder_keys) - unread)
+    _check_half_stored(store, with_rows, schema, stored.intersection(folder_keys) - unread)
 
     reader = Reader(
         store,
@@ -235,36 +236,26 @@ def assemble_source(
         partition_keys=tuple(key.name for key in partitions),
         folder_keys=folder_keys,
         pandas_index=pandas_metadata.stored_index(layout.schema for layout in layouts),
-        int96=frozenset[str]().union(*(info.int96 for _, info in deciding or files)),
-        timestamps=frozenset[str]().union(*(info.timestamps for _, info in deciding or files)),
+        int96=frozenset[str]().union(*(info.int96 for _, info in deciding)),
+        timestamps=frozenset[str]().union(*(info.timestamps for _, info in deciding)),
         parquet_types={name: kind for info in infos for name, kind in info.parquet_types.items()},
         notes=notes_of(layouts),
         least_budget=max(_least_budget(store, info, unread) for info in infos),
         dropped=tuple(dropped),
         stored_schemas=tuple(
-            dict.fromkeys(info.stored_schema for _, info in deciding if info.stored_schema)
+            dict.fromkeys(info.stored_schema for _, info in with_rows if info.stored_schema)
         ),
-        dropped_budgets={
-            name: max(
-                least_budget(x.footer_bytes, x.held_bytes.get(name, 0), store.is_local)
-                for x in infos
-            )
-            for name in sorted({name for info in infos for name in info.held_bytes} & unread)
-        },
+        dropped_budgets=_unusual_budgets(store, infos, unread),
     )
-    expected = [name for name in schema.names if name not in unread and name not in folder_keys]
-    return Source(
-        reader,
-        tuple(
-            SourceFile(entry.name, entry.size, info.group_rows, info.row_bytes, info.page_sizes)
-            for entry, info in files
-        ),
-        [
-            *listing.warnings,
-            *(absence_warnings(layouts, expected) if deciding else ()),
-        ],
-        layouts,
+    source_files = tuple(
+        SourceFile(entry.name, entry.size, info.group_rows, info.row_bytes, info.page_sizes)
+        for entry, info in files
     )
+    warnings = list(listing.warnings)
+    if with_rows:
+        expected = [name for name in schema.names if name not in unread and name not in folder_keys]
+        warnings += absence_warnings(layouts, expected)
+    return Source(reader, source_files, warnings, layouts)
 
 
 def read_footers(listing: Listing, int96_unit: str) -> list[FileInfo]:
@@ -329,3 +320,15 @@ def _check_half_stored(
 def _least_budget(store: Store, info: FileInfo, unread: Collection[str]) -> int:
     held = max((size for name, size in info.held_bytes.items() if name not in unread), default=0)
     return least_budget(info.footer_bytes, held, store.is_local)
+
+
+def _unusual_budgets(store: Store, infos: Sequence[FileInfo], names: set[str]) -> dict[str, int]:
+    """The least budget for each of these columns that has unusually large pages."""
+    unusual = names.intersection(name for info in infos for name in info.held_bytes)
+    return {
+        name: max(
+            least_budget(info.footer_bytes, info.held_bytes.get(name, 0), store.is_local)
+            for info in infos
+        )
+        for name in sorted(unusual)
+    }

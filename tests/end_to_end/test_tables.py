@@ -47,6 +47,7 @@ def catalog(bucket, tmp_path):
         yield opened
 
 
+@pytest.mark.slow
 def test_an_iceberg_table_gives_the_rows_of_pyicebergs_scan_now_and_earlier(catalog, options, out):
     table = catalog.create_table("db.wages", SCHEMA)
     table.append(wages([1, 2, 3, 4], "2026-01"))
@@ -154,3 +155,13 @@ def test_the_audit_record_has_the_version_and_the_files_that_were_read(delta, ou
     assert [(one["name"], one["size"]) for one in found["files"]] == [
         (file.name, file.stat().st_size)
     ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bucket", ["bucket"], indirect=True)
+def test_a_cluster_filters_an_iceberg_table_in_a_bucket(catalog, cluster, out, tmp_path):
+    table = catalog.create_table("db.wages", SCHEMA)
+    table.append(pa.concat_tables([wages([1, 2, 3, 4], "2026-01"), wages([5, 6], "2026-02")]))
+    delete_positions(table, data_files(table)[0], [0])
+    run(table, out, **JANUARY, scheduler=cluster.address, work_dir=tmp_path / "work")
+    assert stored(out)["id"].to_pylist() == [2, 3, 4]

@@ -1,4 +1,6 @@
 import os
+import re
+from pathlib import Path
 
 import dask
 import dask.dataframe as dd
@@ -9,7 +11,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.dataset as ds
 import pytest
-from releases import bits, files_of, stored
+from releases import bits, files_of, save, stored
 
 from microagg_dist import InputError, RunError, VerificationError, run, sweep, verify
 from microagg_dist.commands import run as running
@@ -102,7 +104,7 @@ def test_a_datasets_filter_holds_and_many_parts_keep_their_order(tmp_path, frame
 @pytest.mark.parametrize(
     ("given", "options", "cause"),
     [
-        (pd.DataFrame({"x": [1, 2, 3], "y": [1, "secret", 3]}), {}, "Column 'y' has values of"),
+        (pd.DataFrame({"x": [1, 2, 3], "y": [1, "Zq7", 3]}), {}, "Column 'y' has values of"),
         (pd.DataFrame([[1, 2]] * 3, columns=["x", "x"]), {}, "several columns named 'x'"),
         (pd.DataFrame({"y": [1, 2, 3]}), {}, "the DataFrame"),
         (pd.DataFrame({"x": [1, 2, 3]}), {"format": "csv"}, "is for files"),
@@ -114,7 +116,7 @@ def test_a_datasets_filter_holds_and_many_parts_keep_their_order(tmp_path, frame
 def test_a_frame_that_cannot_be_read_is_refused_without_its_values(tmp_path, given, options, cause):
     with pytest.raises(InputError, match=cause) as refusal:
         run(given, tmp_path / "out", columns="x", **options)
-    assert "secret" not in str(refusal.value)
+    assert "Zq7" not in str(refusal.value)
 
 
 def test_a_column_that_a_dask_frames_meta_lacks_is_not_released(tmp_path, frame):
@@ -216,3 +218,13 @@ def test_on_a_cluster_each_partition_is_computed_once_and_stays_on_its_worker(tm
     assert bits(stored(tmp_path / "out")["x"]) == bits(stored(tmp_path / "expected")["x"])
     starts, processes, _ = zip(*(name.split("-") for name in files_of(log)), strict=True)
     assert starts == ("0", "100", "200") and str(os.getpid()) not in processes
+
+
+def test_the_manuals_query_runs(tmp_path, monkeypatch):
+    page = Path(__file__).parents[2] / "docs/tables.md"
+    [code] = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    monkeypatch.chdir(tmp_path)
+    people = {"region": ["n"] * 40, "age": range(1, 41), "income": range(1000, 1040)}
+    save(tmp_path / "microagg-demo/register.parquet", **people)
+    exec(code, {})
+    assert stored(tmp_path / "adults")["income"].to_pylist() == [1032] * 5 + [1037] * 5

@@ -259,6 +259,7 @@ def test_a_listing_made_by_hand_covers_its_whole_store(tmp_path):
     assert Listing(place(tmp_path), (), "parquet").holds(place(tmp_path / "x"))
 
 
+@pytest.mark.slow
 def test_an_object_that_marks_a_folder_does_not_hide_the_folder():
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()

@@ -131,6 +131,7 @@ def test_a_failing_store_is_not_called_a_corrupt_file(monkeypatch):
         list(batches)
 
 
+@pytest.mark.slow
 def test_reading_imports_no_heavy_library(tmp_path):
     put(
         tmp_path, {"y=1/z=a/a.parquet": {"x": [1.5], "t": ["a"]}, "y=2/z=b/a.parquet": {"x": [2.5]}}

@@ -109,7 +109,12 @@ def test_pandas_notes_are_kept_only_while_true_of_every_file(tmp_path):
     assert b"pandas" in source_of(tmp_path).reader.schema.metadata
     frame.astype({"n": "Int64"}).to_parquet(tmp_path / "c.parquet")
     reader = source_of(tmp_path).reader
-    assert b"pandas" not in (reader.schema.metadata or {})
+    assert reader.schema.empty_table().to_pandas()["n"].dtype == "Int64"
+    frame.astype({"n": "Float64"}).reset_index(drop=True).to_parquet(tmp_path / "d.parquet")
+    reader = source_of(tmp_path).reader
+    notes = reader.schema.pandas_metadata
+    assert "n" not in [column["name"] for column in notes["columns"]]
+    assert notes["index_columns"] == []
     assert reader.pandas_index == {"__index_level_0__": "income"}
 
 
@@ -146,6 +151,7 @@ def test_encrypted_columns_under_a_plain_footer_are_refused(tmp_path):
         source_of(put(tmp_path, {"a.parquet": ONE}, encryption_properties=properties))
 
 
+@pytest.mark.slow
 def test_damage_anywhere_gives_all_rows_or_an_error_without_arrows_words(tmp_path):
     columns = {"a": [1.5, None] * 50, "s": ["x", "yy"] * 50, "l": [[1], []] * 50}
     data = parquet_bytes(columns, row_group_size=60, store_schema=False)

@@ -12,7 +12,16 @@ import pytest
 from deltalake import write_deltalake
 from releases import files_of, stored
 
-from microagg_dist import InputError, VerificationError, run, sweep, verify
+from microagg_dist import (
+    InputError,
+    VerificationError,
+    inspect,
+    read_job_file,
+    run,
+    sweep,
+    tune,
+    verify,
+)
 from microagg_dist.cli.app import microagg
 from microagg_dist.cli.failures import exit_status
 from microagg_dist.readers.parquet import filtering
@@ -199,3 +208,16 @@ def test_a_job_files_filter_takes_variables_and_a_flag_adds_to_it(frame, tmp_pat
     assert stored(out)["id"].to_pylist() == list(frame.query("month == '2026-01' and site == 2").id)
     with pytest.raises(VerificationError, match="job file's where"):
         verify(out, config=job, var={"month": "2026-02"})
+
+
+def test_inspect_and_tune_read_the_matching_rows_and_write_the_filter_down(frame, tmp_path, out):
+    write_deltalake(source := tmp_path / "delta", frame)
+    write_deltalake(source, frame, mode="append")
+    reading = {"where": {"month": "2026-01"}, "table_version": 0}
+    assert inspect(source, **reading, write=tmp_path / "draft.toml").rows == 30
+    assert read_job_file(tmp_path / "draft.toml")["where"] == reading["where"]
+    goal = {"columns": "pay", "limits": {"share_within_1pct": "5%"}}
+    tuned = tune(source, **reading, **goal, write=tmp_path / "job.toml")
+    assert run(source, out, config=tmp_path / "job.toml").rows == tuned.rows == 30
+    stream = pa.table(frame).to_reader()
+    assert tune(stream, where=reading["where"], **goal).columns == tuned.columns

@@ -18,6 +18,7 @@ def test_the_plan_pays_for_the_footer_of_a_long_and_wide_row_group():
     assert demand.file_bytes / plan.io_bytes < 120
 
 
+@pytest.mark.slow
 def test_no_footer_waits_for_the_garbage_collector(tmp_path):
     source, output = tmp_path / "in.parquet", tmp_path / "out"
     pq.write_table(pa.table({"x": [1, 2, 3], "text": ["a", "b", "c"]}), source)

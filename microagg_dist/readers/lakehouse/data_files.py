@@ -1,6 +1,7 @@
 """Reads a snapshot's Parquet files as the table's rows, and checks them against its log."""
 
 import json
+import re
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -24,12 +25,12 @@ class Table(NamedTuple):
     """What a task needs to know of a snapshot, besides its own file."""
 
     title: str
-    label: str
+    root: str
     schema: pa.Schema
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> "Table":
-        return cls(snapshot.title, snapshot.root.label(), snapshot.schema)
+        return cls(snapshot.title, snapshot.root.root, snapshot.schema)
 
 
 class _Measured(NamedTuple):
@@ -143,9 +144,9 @@ def _hiding_folders(table: Table, file: DataFile) -> Iterator[None]:
     try:
         yield
     except MicroaggError as error:
-        folder = file.folder.label()
-        if folder != table.label:
-            error.args = (str(error).replace(f"{folder}/", f"{table.label}/*/"),)
+        if file.folder.root != table.root:
+            folders = file.folder.root.removeprefix(f"{table.root}/").lstrip("/")
+            error.args = (re.sub(rf"(?<!\w){re.escape(folders)}/", "*/", str(error)),)
         raise
 
 

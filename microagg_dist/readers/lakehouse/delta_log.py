@@ -22,8 +22,10 @@ from microagg_dist.storage.store import Store
 
 _CHECKPOINT = re.compile(r"(\d{20})\.checkpoint(\.\d{10}\.(\d{10})|\.[-\w]{36})?\.(parquet|json)")
 # The operation metrics of Spark and of deltalake, in lower case and without underscores.
-_ADDED = ("numaddedfiles", "numtargetfilesadded", "numfilesadded", "numrestoredfile")
-_ADDED += ("numrestoredfiles", "numconvertedfiles")
+_ADDED = (
+    *("numaddedfiles", "numtargetfilesadded", "numfilesadded", "numconvertedfiles"),
+    *("numrestoredfile", "numrestoredfiles"),
+)
 _REMOVED = ("numremovedfiles", "numtargetfilesremoved", "numfilesremoved", "numremovedfile")
 _VECTORS = ("numdeletionvectorsadded", "numtargetdeletionvectorsadded")
 

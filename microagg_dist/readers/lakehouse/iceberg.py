@@ -16,7 +16,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyiceberg import manifest
-from pyiceberg.expressions import AlwaysTrue, And, BooleanExpression, EqualTo
+from pyiceberg.expressions import AlwaysTrue, And, BooleanExpression, EqualTo, Reference
+from pyiceberg.expressions.literals import literal
 from pyiceberg.io.pyarrow import schema_to_pyarrow
 from pyiceberg.serializers import FromByteStream
 from pyiceberg.table import FileScanTask, ManifestGroupPlanner
@@ -81,14 +82,15 @@ def snapshot_of(metadata_file: Store, version: TableVersion, where: Where) -> Sn
             for task in tasks
         ]
     folders = [metadata.properties[key] for key in _FOLDER_PROPERTIES if key in metadata.properties]
+    metadata_folder, metadata_name = split_path(metadata_file.root)
     return Snapshot(
         "iceberg",
         root,
         TableVersion(chosen.snapshot_id if chosen else _NO_SNAPSHOT, metadata.current_schema_id),
         schema,
         files,
-        (metadata_file, ""),
-        partial(_read_deleted, Table(title, root.label(), schema), files_io, tasks),
+        (metadata_file.at(metadata_folder), metadata_name),
+        partial(_read_deleted, Table(title, root.root, schema), files_io, tasks),
         tuple(files_io.place(folder.rstrip("/")) for folder in folders),
     )
 
@@ -140,7 +142,7 @@ def _at_version(
             f"The {title} has no snapshot {version.number}, or it has expired. Name another with "
             f"--table-version; the newest are {ids}."
         )
-    for schema_id in (version.schema_id, chosen and chosen.schema_id):
+    for schema_id in (version.schema_id, chosen.schema_id if chosen else None):
         if schema_id is not None and metadata.schema_by_id(schema_id) is not None:
             return metadata.model_copy(update={"current_schema_id": schema_id}), chosen
     return metadata, chosen
@@ -180,7 +182,8 @@ def _predicate(row_filter: RowFilter) -> BooleanExpression:
     predicate: BooleanExpression = AlwaysTrue()
     for name, value in row_filter.values.items():
         if not pa.types.is_floating(value.type) and getattr(value.type, "unit", "") != "ns":
-            predicate = And(predicate, EqualTo(name, value.as_py()))
+            equal = EqualTo(term=Reference(name), value=literal(value.as_py()))
+            predicate = And(predicate, equal)
     return predicate
 
 

@@ -51,7 +51,8 @@ def read_footer(store: Store, entry: Entry, int96_unit: str = "ns") -> FileInfo:
         check_count(file.label, file.metadata.num_columns)
         file.check_chunks()
         leaves = list(range(file.metadata.num_columns))
-        group_rows, decoded = [], 0.0
+        group_rows = []
+        decoded = 0.0
         largest: dict[int, Chunk] = {}
         for group in range(file.metadata.num_row_groups):
             group_rows.append(file.metadata.row_group(group).num_rows)
@@ -109,7 +110,8 @@ def _page_sizes(file: ParquetFile, chunks: list[Chunk]) -> dict[int, PageSizes]:
     """Some writers put a whole chunk in one page, and most do so with a thousand long texts."""
     large = [chunk for chunk in chunks if chunk.encoded > _SAMPLED_ABOVE]
     large.sort(key=lambda chunk: -chunk.encoded)
-    sizes, last = {}, PageSizes()
+    sizes = {}
+    last = PageSizes()
     for rank, chunk in enumerate(large):
         if file.is_local or rank < _REMOTE_SAMPLES:
             last = sample_page_sizes(file, chunk)
@@ -131,7 +133,8 @@ def _repeated_text(file: ParquetFile, chunks: list[Chunk]) -> float:
 def _is_blank(file: ParquetFile, name: str, group_rows: list[int]) -> bool:
     leaf = file.leaves[name][0]
     schema = file.leaf_schemas[leaf]
-    if schema.path != name or schema.max_repetition_level or not schema.max_definition_level:
+    is_nested = schema.path != name or schema.max_repetition_level
+    if is_nested or not schema.max_definition_level:
         return False
     for group, rows in enumerate(group_rows):
         if rows:
@@ -140,6 +143,7 @@ def _is_blank(file: ParquetFile, name: str, group_rows: list[int]) -> bool:
             is_tiny = column.total_uncompressed_size <= rows // 2 + 256
             is_sound = column.physical_type == schema.physical_type
             found = column.statistics if is_tiny and is_sound else None
-            if found is None or not found.has_null_count or found.null_count != rows:
+            null_count = found.null_count if found and found.has_null_count else None
+            if null_count != rows:
                 return False
     return any(group_rows)

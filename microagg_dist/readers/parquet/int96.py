@@ -5,7 +5,7 @@ last three digits go. Only the data can say which does no harm.
 """
 
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +24,13 @@ _BATCH_ROWS = 1 << 15
 _BUFFER_BYTES = 4 << 20
 
 
+class Misfits(NamedTuple):
+    """The INT96 columns of one file that a unit cannot hold."""
+
+    far: list[str]  # beyond the range of nanoseconds
+    fine: list[str]  # with digits that microseconds lack
+
+
 def choose_unit(
     listing: Listing, infos: Sequence[FileInfo], unread: Collection[str], run_tasks: RunTasks | None
 ) -> tuple[str, frozenset[str]]:
@@ -38,22 +45,20 @@ def choose_unit(
     ]
     if not tasks:
         return "ns", frozenset()
-    results = (run_tasks or _run_inline)(profile_int96, list(tasks))
-    far, fine = (
-        [
-            f"column {name!r} of {listing.store.label(task[1])}"
-            for task, result in zip(tasks, results, strict=True)
-            for name in result[side]
-        ]
-        for side in (0, 1)
-    )
+    results: list[Misfits] = (run_tasks or _run_inline)(profile_int96, list(tasks))
+    far = []
+    fine = []
+    for (store, file, _, _), misfits in zip(tasks, results, strict=True):
+        far += [f"column {name!r} of {store.label(file)}" for name in misfits.far]
+        fine += [f"column {name!r} of {store.label(file)}" for name in misfits.fine]
     if far and fine:
         raise InputError(
             f"The INT96 timestamps fit no one unit: {far[0]} goes beyond the years 1677 to 2262, "
             f"and {fine[0]} has nanoseconds. Write them as microseconds, or use --drop."
         )
-    unit = "us" if far or (not fine and _coarser_elsewhere(infos)) else "ns"
-    return unit, frozenset(name for _, names in results for name in names)
+    if fine:
+        return "ns", frozenset(name for misfits in results for name in misfits.fine)
+    return "us" if far or _coarser_elsewhere(infos) else "ns", frozenset()
 
 
 def in_utc(field: pa.Field) -> pa.Field:
@@ -63,15 +68,16 @@ def in_utc(field: pa.Field) -> pa.Field:
     return field.with_type(with_children(field.type, in_utc))
 
 
-def profile_int96(store: Store, name: str, size: int, columns: list[str]) -> list[list[str]]:
-    """The columns that do not fit nanoseconds, and those that do not fit microseconds."""
-    far, fine = [], []
+def profile_int96(store: Store, name: str, size: int, columns: list[str]) -> Misfits:
+    misfits = Misfits([], [])
     with open_parquet(store, name, size, whole_below=_BUFFER_BYTES) as file:
         for column in columns:
             found = [_profile_leaf(file, leaf) for leaf in int96_leaves(file, column)]
-            far += [column] if any(is_far for is_far, _ in found) else []
-            fine += [column] if any(is_fine for _, is_fine in found) else []
-    return [far, fine]
+            if any(is_far for is_far, _ in found):
+                misfits.far.append(column)
+            if any(is_fine for _, is_fine in found):
+                misfits.fine.append(column)
+    return misfits
 
 
 def _profile_leaf(file: ParquetFile, leaf: int) -> tuple[bool, bool]:

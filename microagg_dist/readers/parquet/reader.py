@@ -13,8 +13,9 @@ from microagg_dist.parquet.decoding import LEAST_BUDGET, Decoder
 from microagg_dist.parquet.file import ParquetFile, corrupt, open_parquet
 from microagg_dist.parquet.memory import PageSizes, type_width
 from microagg_dist.parquet.stored_schema import StoredSchema
+from microagg_dist.readers.common_types import LossyDriftError, common_type
 from microagg_dist.readers.hive import hiding_keys, partition_of, without_key_values
-from microagg_dist.readers.schemas import LossyDriftError, Notes, common_type
+from microagg_dist.readers.schemas import Notes
 from microagg_dist.storage.store import Store
 
 _WHOLE_FILE_BYTES = 4 << 20
@@ -127,7 +128,9 @@ class _Conformer:
         keys: dict[str, str | None],
         int96: frozenset[str],
     ) -> None:
-        self._label, self._wanted, self._int96 = file.label, wanted, int96
+        self._label = file.label
+        self._wanted = wanted
+        self._int96 = int96
         self._columns = list(zip(wanted.names, wanted.types, strict=True))
         self._constants = {
             name: scalar(keys[name], kind)
@@ -151,9 +154,9 @@ class _Conformer:
 
     def _fill(self, name: str, kind: pa.DataType, rows: int) -> pa.Array:
         value = self._constants.get(name)
-        return (
-            pa.repeat(value, rows) if value is not None and value.is_valid else pa.nulls(rows, kind)
-        )
+        if value is None or not value.is_valid:
+            return pa.nulls(rows, kind)
+        return pa.repeat(value, rows)
 
     def _convert(self, name: str, array: pa.Array, kind: pa.DataType) -> pa.Array:
         if array.type == kind:
@@ -172,14 +175,14 @@ class _Conformer:
 
 def _own_types(file: ParquetFile, wanted: pa.Schema, keys: Sequence[str]) -> pa.Schema:
     """A folder's key is text, and a column that the file lacks or has twice is null."""
-    places = ((name, file.schema.get_field_index(name)) for name in wanted.names)
-    return pa.schema(
-        (
-            name,
-            file.schema.field(at).type if at >= 0 else pa.string() if name in keys else pa.null(),
-        )
-        for name, at in places
-    )
+
+    def own_type(name: str) -> pa.DataType:
+        place = file.schema.get_field_index(name)
+        if place >= 0:
+            return file.schema.field(place).type
+        return pa.string() if name in keys else pa.null()
+
+    return pa.schema((name, own_type(name)) for name in wanted.names)
 
 
 def _groups_of(groups: RowGroups, file: ParquetFile) -> range:

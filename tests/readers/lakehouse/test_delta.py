@@ -316,3 +316,26 @@ def test_the_command_says_which_version_it_read(table, capsys):
     shown = capsys.readouterr().out
     assert "Read version 0 of the Delta table.\nReleased 3 rows" in shown
     assert "CSV" not in shown
+
+
+def test_sparks_int96_timestamps_are_read_in_any_year(table, release):
+    moments = [datetime.datetime(year, 12, 31, tzinfo=datetime.UTC) for year in (1, 2026, 9999)]
+    add = added(table, "a.parquet", rows := people([1, 2, 3], at=moments))
+    pq.write_table(rows, table / "a.parquet", use_deprecated_int96_timestamps=True)
+    add["add"]["size"] = (table / "a.parquet").stat().st_size
+    commit(table, 0, protocol(), metadata([*ID_AND_PAY, field("at", "timestamp")]), add)
+    assert release()["at"] == moments
+
+
+def test_the_logs_statistics_rule_out_only_files_without_the_value(table, release):
+    long = "x" * 100
+    for start, town in ((1, f"{long}a"), (4, f"{long}b"), (7, "Bern")):
+        day = datetime.date(2026, 1, start)
+        rows = people([start, start + 1, start + 2], town=[town] * 3, day=[day] * 3)
+        write_deltalake(table, rows, mode="append")
+    for file in table.glob("*.parquet"):
+        if pq.read_table(file)["town"][0].as_py() == "Bern":
+            file.unlink()
+    assert release(where={"town": f"{long}b"})["id"] == [4, 5, 6]
+    assert release(where={"day": "2026-01-01"})["id"] == [1, 2, 3]
+    assert release(where={"id": 6}, k=1)["id"] == [6]

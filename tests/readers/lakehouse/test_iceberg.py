@@ -258,3 +258,22 @@ def test_an_output_inside_a_table_is_refused(table, tmp_path, inside):
         with pytest.raises(InputError, match=f"inside an? {kind} table"):
             run(rows, folder / inside, columns="pay")
         assert not (folder / inside).exists()
+
+
+def test_a_filter_finds_its_rows_under_any_partitioning_also_of_a_dropped_column(catalog, out):
+    days = [datetime.datetime(2026, 1, n, 12) for n in (1, 1, 2, 2)]
+    rows = wages([1, 2, 3, 4], "2026-01").append_column("at", pa.array(days))
+    rows = rows.append_column("day", pa.array([day.date() for day in days]))
+    rows = rows.append_column("fee", pa.array([Decimal("1.50"), Decimal(2)] * 2))
+    table = catalog.create_table("db.keys", rows.schema)
+    keys = ["month", "at", "day", "fee"]
+    with table.update_spec() as update:
+        for key in keys:
+            update.add_identity(key)
+    table.append(rows)
+    for where, ids in (({"at": days[2]}, [3, 4]), ({"day": "2026-01-01", "fee": 1.5}, [1])):
+        assert sorted(row["id"] for row in released(table, out, where=where)) == ids
+    table.update_spec().remove_field("month").commit()
+    table.update_schema().delete_column("month").commit()
+    found = sorted(released(table, out), key=lambda row: row["id"])
+    assert found == rows.drop_columns("month").to_pylist()
