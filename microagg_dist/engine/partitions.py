@@ -8,7 +8,7 @@ import bisect
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
@@ -39,6 +39,10 @@ class Partition(ABC):
 
     def opened(self, work: Scratch) -> "Partition":
         """Itself, ready to be read in the task that has this access to the work folder."""
+        return self
+
+    def with_more_room(self, more_bytes: int) -> "Partition":
+        """Itself, read in longer batches."""
         return self
 
     @abstractmethod
@@ -79,6 +83,9 @@ class InputPartition(Partition):
     row_groups: tuple[RowGroups, ...]
     reader: Reader
     io_bytes: int
+
+    def with_more_room(self, more_bytes: int) -> "InputPartition":
+        return replace(self, io_bytes=self.io_bytes + more_bytes)
 
     def read(
         self, groups: RowGroups, columns: Sequence[str], head: int | None = None

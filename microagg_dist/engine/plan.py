@@ -30,7 +30,7 @@ _LOCAL_PARTITION, _REMOTE_PARTITION = (
 _PARTITION_FILES = 256
 _MERGED_CELL_BYTES = 160
 _WINDOW_CELLS, _WINDOW_CELL_BYTES = 320_000, 240  # what the search holds of them besides
-_GROUP_BYTES = 160  # even if each is a stratum
+_GROUP_BYTES = 300  # which leaves half to the write, even if each group is a stratum
 _MOST_CELL_BYTES = 2000 * MB
 _FOOTER_BYTES = 1900  # per column and row group, as a writer closes its file
 

@@ -79,9 +79,13 @@ class ReleasedPart(NamedTuple):
     scalings: list[Scaling] | None = None  # given while the values are still to be measured
 
     @property
+    def is_looked_up(self) -> bool:
+        return not isinstance(self.values, Shuffled)
+
+    @property
     def inputs(self) -> list[str]:
         """The columns that a stream needs in each batch."""
-        if not isinstance(self.values, Shuffled):
+        if self.is_looked_up:
             return self.grouping.inputs
         if self.scalings is not None:
             return self.grouping.measured_inputs

@@ -88,8 +88,13 @@ def _by_leaf(files: Sequence[tuple[ReadAt, StoredFooter]]) -> list[list[SourceCh
 class CopyingWriter:
     """Writes the files of one input partition."""
 
-    def __init__(self, part: InputPartition, columns: ReleaseColumns, compression: str | None):
-        self._part, self._columns = part, columns
+    def __init__(
+        self, part: InputPartition, columns: ReleaseColumns, compression: str | None, room: int
+    ) -> None:
+        """`room` is for the new columns of one row group, before they are encoded."""
+        self._part = part
+        self._columns = columns
+        self._room = room
         self._codec = None if compression is None else _CODEC_NUMBERS[compression]
         self.encoded = columns.encoded
         self._encoder = Encoder(self.encoded, compression or "snappy")
@@ -188,8 +193,7 @@ class CopyingWriter:
 
         Rows that do not fit in memory together are encoded in pieces, and wait on disk.
         """
-        budget = self._part.io_bytes
-        tables = tables_of(batches, budget // 2, rows)
+        tables = tables_of(batches, self._room, rows)
         first = [next(tables)]
         is_whole = first[0].num_rows == rows
         tables = itertools.chain((first.pop() for _ in range(1)), tables)

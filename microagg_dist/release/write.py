@@ -54,6 +54,7 @@ class Target(NamedTuple):
     schema: pa.Schema  # with the columns of --partition-by
     record: ReleaseRecord
     compression: str | None
+    spare_bytes: int  # that a task has besides its buffers, if it holds no sorted values
 
 
 class Staged(NamedTuple):
@@ -196,12 +197,15 @@ def _write_partition(
     part.expect_files()
     compression = target.compression or "snappy"
     writer = PartWriter(target.staging, columns.schema, compression, part.io_bytes)
-    copier = CopyingWriter(part, columns, target.compression) if columns.copied else None
+    spare = target.spare_bytes if all(share.is_looked_up for share in shares) else 0
+    room = part.io_bytes // 2 + spare * 2 // 3
+    reading = part.with_more_room(min(spare // 3, part.io_bytes))
+    copier = CopyingWriter(part, columns, target.compression, room) if columns.copied else None
 
     def batches(groups: RowGroups) -> Batches:
         schema = copier.encoded if copier else target.schema
         wanted = _needed_originals(shares, schema, target.record)
-        return _release_row_groups(part, groups, streams, wanted, schema, target.record)
+        return _release_row_groups(reading, groups, streams, wanted, schema, target.record)
 
     def footer_of(rows: int, last: bool) -> Footer:
         return Footer(
@@ -423,4 +427,4 @@ def target_of(
         keeps_compression=settings.compression is None,
     )
     schema, notices = release_schema(job, settings, record)
-    return Target(staging, schema, record, settings.compression), notices
+    return Target(staging, schema, record, settings.compression, job.plan.cell_bytes // 2), notices

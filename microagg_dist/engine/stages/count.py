@@ -149,7 +149,8 @@ def _count_run(
     scale = min(room / guessed, max(min(_SHARE_AT_START * room / guessed, _MOST_SCALE), 1))
     spare = _Spare(room - math.ceil(scale * guessed))
     counters = [_Counter(work, name, counting, strata, scale, spare) for counting in countings]
-    batches = (one for part in partitions for one in part.labelled(inputs_of(groupings)))
+    readers = [part.with_more_room(plan.io_bytes) for part in partitions]  # as nothing is encoded
+    batches = (one for part in readers for one in part.labelled(inputs_of(groupings)))
     for label, batch in in_cached_slices(batches):
         for counter in counters:
             if counter.pays:

@@ -25,7 +25,7 @@ from microagg_dist.runtime.scratch import Scratch, Shard
 from microagg_dist.solver.hashing import absorb_words, new_hashes, sample_rows
 from microagg_dist.solver.standardise import Extent
 
-CACHED_ROWS = 1 << 16  # that stay in the processor's cache from one step to the next
+CACHED_ROWS = 1 << 17  # that stay in the processor's cache from one step to the next
 _MOST_GROUPINGS = 50  # in one task, as each can hold a file open
 _FIRST_TASK = threading.Lock()  # of this process; never released
 
