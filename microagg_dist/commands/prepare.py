@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
 
 import msgspec
 
@@ -16,28 +15,20 @@ from microagg_dist.engine.estimates import (
 )
 from microagg_dist.engine.job import Job
 from microagg_dist.engine.partitions import partitions_of
-from microagg_dist.engine.solve import PlannedJob, Solver
+from microagg_dist.engine.planned_job import PlannedJob
+from microagg_dist.engine.solve import Solver
 from microagg_dist.engine.stages.read import open_input
-from microagg_dist.notices import Notice
 from microagg_dist.readers.listing import Listing
-from microagg_dist.readers.table import Source
 from microagg_dist.release.naming import check_partition_key
 from microagg_dist.results import PlanSummary
 from microagg_dist.settings.declarations import Rule, Settings
 from microagg_dist.storage.store import is_local
 
 
-class Prepared(NamedTuple):
-    job: PlannedJob
-    plan: PlanSummary
-    warnings: list[Notice]
-    detected: dict[str, Any] | None
-    source: Source
-
-
-def prepare(job: Job, listing: Listing, settings: Settings, compared: Compared = ()) -> Prepared:
+def prepare(job: Job, listing: Listing, settings: Settings, compared: Compared = ()) -> PlannedJob:
     """Open and check the input, and plan the chunks. A dry run writes nothing here."""
-    runner, machine = job.runner, job.machine
+    runner = job.runner
+    machine = job.machine
     source, detected, codes = open_input(job, listing, settings, not settings.dry_run)
     rules = [_keeping(rule, codes.get(rule.name, ())) for rule in settings.rules]
     schema = source.reader.schema
@@ -73,9 +64,17 @@ def prepare(job: Job, listing: Listing, settings: Settings, compared: Compared =
             name: "sort" if own in to_sort else "cells" for own in groupings for name in own.names
         },
     )
-    warnings = [*setting_warnings(settings, compared, schema), *source.warnings]
-    planned = PlannedJob(runner, plan, partitions, groupings, solver)
-    return Prepared(planned, summary, warnings, detected, source)
+    return PlannedJob(
+        runner=runner,
+        source=source,
+        plan=plan,
+        partitions=partitions,
+        groupings=groupings,
+        solver=solver,
+        plan_summary=summary,
+        notices=[*setting_warnings(settings, compared, schema), *source.warnings],
+        detected=detected,
+    )
 
 
 def _keeping(rule: Rule, codes: Sequence[float]) -> Rule:

@@ -11,12 +11,13 @@ import msgspec
 from microagg_dist._version import build
 from microagg_dist.commands.approval import Approval, Candidate
 from microagg_dist.commands.call import Call, Input, Path, input_and_settings
-from microagg_dist.commands.prepare import Prepared, prepare
+from microagg_dist.commands.prepare import prepare
 from microagg_dist.disclosure.data_warnings import data_warnings
 from microagg_dist.disclosure.other_columns import check_other_columns
 from microagg_dist.disclosure.weak_settings import setting_warnings
 from microagg_dist.engine.job import Input as OpenedInput
 from microagg_dist.engine.job import Job, Places, start_job
+from microagg_dist.engine.planned_job import PlannedJob
 from microagg_dist.engine.solve import Solution
 from microagg_dist.errors import InputChangedError, InputError, VerificationError
 from microagg_dist.exports.interface import file_type
@@ -108,8 +109,8 @@ def _release(
     with start_job(places, progress) as job:
         runner = job.runner
         if settings.dry_run:
-            prepared = prepare(job, listing, settings)
-            return summarise(settings, prepared, [*notices, *prepared.warnings])
+            planned = prepare(job, listing, settings)
+            return summarise(settings, planned, [*notices, *planned.notices])
         resumable = places.frame is None  # a frame may have changed by the next try
         with publish.claim(output) as lock, removing(scratch, resumable):
             publish.refuse_alias(output, lock, parent, lambda place: place.contains(parent))
@@ -147,20 +148,19 @@ class _Run:
         what = "the folder that holds OUTPUT" if self.output.is_local else "OUTPUT's store"
         self.job.runner.check_workers_see(self.lock.store, what, self.lock.name)
         with steady_input(self.places, settings, self.listing):
-            prepared = prepare(self.job, self.listing, settings)
-            target, staged, result = self._stage(prepared, staging, notices)
-            solutions = [one.solutions[0] for one in result.solved]
-            measured = measure(prepared.job, settings, solutions)
+            planned = prepare(self.job, self.listing, settings)
+            target, staged, result = self._stage(planned, staging, notices)
+            measured = measure(planned, settings, result.solutions)
             result = result._replace(notices=with_linkage(result.notices, measured.table))
-            summary = summarise(settings, prepared, result.notices, solutions, measured)
+            summary = summarise(settings, planned, result.notices, result.solutions, measured)
             if current:
                 summary = msgspec.structs.replace(summary, up_to_date=True)
-                files = Candidate(self.output, self._published(), self.listing, prepared.source)
+                files = Candidate(self.output, self._published(), self.listing, planned.source)
             else:
                 summary = msgspec.structs.replace(
                     summary, copied_bytes=staged.copied_bytes, encoded_bytes=staged.encoded_bytes
                 )
-                files = Candidate(staging, staged.files, self.listing, prepared.source)
+                files = Candidate(staging, staged.files, self.listing, planned.source)
             if settings.verify:
                 publish.remove_strays(staging, staged.files)
             summary = approval.review(self.job, result, summary, files)
@@ -169,23 +169,20 @@ class _Run:
         return summary
 
     def _stage(
-        self, prepared: Prepared, staging: Store, about_call: list[Notice]
+        self, job: PlannedJob, staging: Store, about_call: list[Notice]
     ) -> tuple[Target, Staged, JobResult]:
         """Find the groups, and write the files where they wait to be published."""
         settings = self.settings
-        job = prepared.job
-        solved = job.solve(measured=False, last_use=settings.report is None)
-        about_others, dropped = check_other_columns(job, prepared.source, settings)
+        solutions = job.solve(measured=False, last_use=settings.report is None)
+        about_others, dropped = check_other_columns(job, settings)
         target, about_schema = target_of(job, settings, self.listing, staging, dropped)
-        staged = write(job, solved, target)
+        staged = write(job, solutions, target)
         target = target._replace(record=staged.record)
-        solved = staged.solved
-        notices = [*about_call, *prepared.warnings]
-        notices += [notice for one in solved for notice in data_warnings(job, one)]
+        notices = [*about_call, *job.notices, *data_warnings(job, staged.solutions)]
         notices += [*about_others, *about_schema, *staged.notices]
         if any(f"={NULL_PARTITION}/" in name for name in staged.files):
             notices.append(_NULL_PARTITION)
-        return target, staged, JobResult(job, solved, notices, dropped)
+        return target, staged, JobResult(job, staged.solutions, notices, dropped)
 
     def _published(self) -> dict[str, int]:
         entries = release_entries(self.output)
@@ -258,7 +255,7 @@ def _versions(listing: Listing) -> list[tuple[str, int, str]]:
 
 def summarise(
     settings: Settings,
-    prepared: Prepared,
+    job: PlannedJob,
     notices: list[Notice],
     solutions: Sequence[Solution] = (),
     measured: Measured | None = None,
@@ -267,7 +264,7 @@ def summarise(
     nothing = {rule.name: ColumnSummary() for rule in settings.rules}
     measured = measured or Measured(nothing, TableMeasures())
     return Summary(
-        rows=prepared.job.rows,
+        rows=job.rows,
         reswept_rows=sum(solution.reswept_rows for solution in solutions),
         dry_run=settings.dry_run,
         **warning_fields(notices),
@@ -275,8 +272,8 @@ def summarise(
         **msgspec.structs.asdict(measured.table),
         joint_information_loss=joint_loss(solutions) if settings.joint and solutions else None,
         series=settings.own_series,
-        plan=prepared.plan,
-        detected=prepared.detected,
+        plan=job.plan_summary,
+        detected=job.detected,
     )
 
 

@@ -11,7 +11,8 @@ from microagg_dist.commands.call import Call, Input, input_and_settings, report_
 from microagg_dist.commands.prepare import prepare
 from microagg_dist.disclosure.data_warnings import data_warnings
 from microagg_dist.engine.job import Places, start_temporary_job
-from microagg_dist.engine.solve import PlannedJob, Solved
+from microagg_dist.engine.planned_job import PlannedJob
+from microagg_dist.engine.solve import Solution, by_grouping
 from microagg_dist.errors import InputError, checking_settings
 from microagg_dist.measures.limits import check_limits
 from microagg_dist.measures.passes import is_requested, measure, trial_of, with_linkage
@@ -58,13 +59,12 @@ def perform(call: Call, progress: Progress | None) -> SweepSummary:
     columns: dict[str, list[SweepPoint]] = {rule.name: [] for rule in settings.rules}
     trials: list[Trial] = []
     with start_temporary_job(places, progress) as started:
-        prepared = prepare(started, listing, settings, compared)
-        weaker = [_with_noise(prepared.job, settings, compared, own) for own in noises[:-1]]
-        for job in (*weaker, prepared.job):
-            solved = job.solve(keep_values=is_requested(settings))
-            trials += _measure_choices(job, settings, solved, columns)
-        notices = [*call.notices, *prepared.warnings]
-        notices += [notice for one in solved for notice in data_warnings(job, one)]
+        planned = prepare(started, listing, settings, compared)
+        weaker = [_with_noise(planned, settings, compared, own) for own in noises[:-1]]
+        for job in (*weaker, planned):
+            solutions = job.solve(keep_values=is_requested(settings))
+            trials += _measure_choices(job, settings, solutions, columns)
+        notices = [*call.notices, *job.notices, *data_warnings(job, solutions)]
         notices = with_linkage(notices, *trials)
         summary = SweepSummary(
             rows=job.rows,
@@ -72,10 +72,10 @@ def perform(call: Call, progress: Progress | None) -> SweepSummary:
             columns=columns,
             known=trials[0].known,
             trials=trials,
-            detected=prepared.detected,
+            detected=job.detected,
         )
         if report:
-            report.observe(JobResult(job, solved, notices, prepared.source.reader.dropped), summary)
+            report.observe(JobResult(job, solutions, notices, job.source.reader.dropped), summary)
     if report:
         report.save()
     stages = {stage: round(seconds, 3) for stage, seconds in job.runner.seconds.items()}
@@ -133,11 +133,14 @@ def _with_noise(
 
 
 def _measure_choices(
-    job: PlannedJob, settings: Settings, solved: list[Solved], columns: dict[str, list[SweepPoint]]
+    job: PlannedJob,
+    settings: Settings,
+    solved: list[Solution],
+    columns: dict[str, list[SweepPoint]],
 ) -> list[Trial]:
     """A trial for each choice. Each column's points are added to `columns`."""
     trials = []
-    for solutions in zip(*(one.solutions for one in solved), strict=True):
+    for solutions in zip(*by_grouping(solved), strict=True):
         measured = measure(job, settings, solutions)
         points = {}
         for solution in solutions:

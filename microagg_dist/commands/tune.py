@@ -16,7 +16,8 @@ from microagg_dist.commands.prepare import prepare
 from microagg_dist.disclosure.data_warnings import data_warnings
 from microagg_dist.disclosure.weak_settings import setting_warnings
 from microagg_dist.engine.job import Places, start_temporary_job
-from microagg_dist.engine.solve import PlannedJob, Solution, Solved
+from microagg_dist.engine.planned_job import PlannedJob
+from microagg_dist.engine.solve import Solution
 from microagg_dist.errors import Cause, InputError, LimitError
 from microagg_dist.measures.limits import check_limits, judged
 from microagg_dist.measures.passes import Measured, measure, trial_of, with_linkage
@@ -75,16 +76,14 @@ def perform(call: Call, progress: Progress | None) -> TuneSummary:
     places.check_apart(listing)
     counter = _TryCounter(progress)
     with start_temporary_job(places, counter) as started:
-        prepared = prepare(started, listing, space.given)
-        job = prepared.job
-        schema = prepared.source.reader.schema
+        job = prepare(started, listing, space.given)
+        schema = job.source.reader.schema
         tries = _Tries(job, space, counter)
         best = tries.search()
         job = dataclasses.replace(job, groupings=[one.grouped.grouping for one in best.solutions])
-        solved = [Solved([solution]) for solution in best.solutions]
         notices = [*call.notices, *setting_warnings(best.settings, (), schema)]
-        notices += prepared.source.warnings
-        notices += [notice for one in solved for notice in data_warnings(job, one)]
+        notices += job.source.warnings
+        notices += data_warnings(job, best.solutions)
         notices = with_linkage(notices, best.measured.table)
         summary = TuneSummary(
             rows=job.rows,
@@ -93,8 +92,8 @@ def perform(call: Call, progress: Progress | None) -> TuneSummary:
             columns=best.measured.columns,
             joint_information_loss=joint_loss(best.solutions) if best.settings.joint else None,
             series=best.settings.own_series,
-            plan=prepared.plan,
-            detected=prepared.detected,
+            plan=job.plan_summary,
+            detected=job.detected,
             trials=tries.trials,
             best=best.trial,
             settings=_job_of(best.settings),
@@ -102,7 +101,9 @@ def perform(call: Call, progress: Progress | None) -> TuneSummary:
         summary = judged(msgspec.structs.replace(best.settings, strict=False), summary)
         if report:
             report.settings = best.settings
-            report.observe(JobResult(job, solved, notices, prepared.source.reader.dropped), summary)
+            report.observe(
+                JobResult(job, best.solutions, notices, job.source.reader.dropped), summary
+            )
     if report:
         report.save()
     stages = {stage: round(seconds, 3) for stage, seconds in job.runner.seconds.items()}

@@ -1,19 +1,26 @@
 """Warns of what the scan and the groups have shown about the data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from microagg_dist.columns.records import Grouping
 from microagg_dist.disclosure import rare_values
-from microagg_dist.engine.solve import PlannedJob, Solved
+from microagg_dist.engine.planned_job import PlannedJob
+from microagg_dist.engine.solve import Solution, by_grouping, strictest
 from microagg_dist.engine.stages.trace import DOMINANT_WEIGHT
 from microagg_dist.notices import Kind, Notice
 
 
-def data_warnings(job: PlannedJob, solved: Solved) -> Iterator[Notice]:
-    grouping = solved.scanned.grouping
-    total = solved.scanned.total
-    grouped = solved.strictest.grouped
-    loss = solved.strictest.loss
+def data_warnings(job: PlannedJob, solutions: Sequence[Solution]) -> list[Notice]:
+    return [notice for own in by_grouping(solutions) for notice in _of_grouping(job, own)]
+
+
+def _of_grouping(job: PlannedJob, solutions: Sequence[Solution]) -> Iterator[Notice]:
+    solution = strictest(solutions)
+    scanned = solution.scanned
+    grouping = scanned.grouping
+    total = scanned.total
+    grouped = solution.grouped
+    loss = solution.loss
     if not job.rows:
         yield Notice(
             Kind.NOTHING_TO_PROTECT,
@@ -31,7 +38,7 @@ def data_warnings(job: PlannedJob, solved: Solved) -> Iterator[Notice]:
                 f"Column {name!r} has values beyond 2^53 in its smallest unit. They are computed "
                 "in float64, which rounds their last digits.",
             )
-    yield from _risk_warnings(solved)
+    yield from _risk_warnings(grouping, solutions)
     if loss.suppressed:
         flags = [
             str(own) for rule in grouping.rules_under(grouped.rule) for own in rule.group_rules
@@ -63,10 +70,10 @@ def data_warnings(job: PlannedJob, solved: Solved) -> Iterator[Notice]:
                 Kind.KEPT_VALUE_ABSENT,
                 f"Column {name!r}: the kept value {text} never occurs. Check its spelling.",
             )
-    if total.joining < solved.scanned.records:
+    if total.joining < scanned.records:
         kept = [f"the kept value {text}" for _, text in grouping.kept]
         labels = ["null", "NaN", *(["a combination of kept values"] if grouping.joint else kept)]
-        rare = rare_values.rare_values(job.runner, solved.scanned, grouped.k, job.plan.chunk_rows)
+        rare = rare_values.rare_values(job.runner, scanned, grouped.k, job.plan.chunk_rows)
         for kind, strata in sorted(rare.items()):
             where = f" in {strata:,} of the strata" if grouping.rule.by else ""
             yield Notice(
@@ -94,15 +101,15 @@ def _unlike_kept(grouping: Grouping) -> str:
     )
 
 
-def _risk_warnings(solved: Solved) -> Iterator[Notice]:
+def _risk_warnings(grouping: Grouping, solutions: Sequence[Solution]) -> Iterator[Notice]:
     """One for each column, about the choice that hides it best among those that do not hide it."""
-    for column, codec in enumerate(solved.scanned.grouping.codecs):
+    for column, codec in enumerate(grouping.codecs):
         risky = []
-        for solution in solved.solutions:
+        for solution in solutions:
             sums = solution.loss.sums[column]
             close = sums.unchanged if codec.is_date else sums.within(1000)
             if 2 * close > sums.rows:
-                rules = solved.scanned.grouping.rules_under(solution.grouped.rule)
+                rules = grouping.rules_under(solution.grouped.rule)
                 risky.append((close / sums.rows, rules[column]))
         if risky:
             share, rule = min(risky, key=lambda choice: choice[0])

@@ -27,9 +27,8 @@ from microagg_dist.disclosure.related_columns import Related, find_related, rela
 from microagg_dist.disclosure.row_order import LEAST_STEPS, Order, find_order, order_warnings
 from microagg_dist.disclosure.sampling import Sample, Sampler, Table, flat_columns, is_ordered
 from microagg_dist.disclosure.wrong_totals import mostly_differs, total_warnings
-from microagg_dist.engine.solve import PlannedJob
+from microagg_dist.engine.planned_job import PlannedJob
 from microagg_dist.notices import Notice
-from microagg_dist.readers.table import Source
 from microagg_dist.runtime.scratch import Scratch
 from microagg_dist.settings.declarations import Settings
 
@@ -57,7 +56,8 @@ class _Findings(NamedTuple):
     wrong_totals: list[str]
 
 
-def check_other_columns(job: PlannedJob, source: Source, settings: Settings) -> Checked:
+def check_other_columns(job: PlannedJob, settings: Settings) -> Checked:
+    source = job.source
     reader = source.reader
     settings = msgspec.structs.replace(settings, drop=reader.dropped)  # with --drop-others
     copies = CopySearch(job.partitions, settings.protected, settings.drop)

@@ -7,11 +7,11 @@ Under any other rule, and where cells do not pay, the rows are sorted (`sorted_w
 import functools
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 from microagg_dist.columns.records import Grouping
-from microagg_dist.engine.partitions import InputPartition, Partition
+from microagg_dist.engine.partitions import Partition
 from microagg_dist.engine.plan import Plan
 from microagg_dist.engine.released import ReleasedPart
 from microagg_dist.engine.small_strata import refuse_broken_rules, refuse_small_strata
@@ -57,23 +57,17 @@ class Solution(NamedTuple):
         return list(map(Sums.moments, self.loss.sums, self.grouped.scalings))
 
 
-class Solved(NamedTuple):
-    """One grouping under each of its choices."""
+def by_grouping(solutions: Sequence[Solution]) -> list[list[Solution]]:
+    """Each grouping's solutions, in their order."""
+    found: dict[str, list[Solution]] = {}
+    for solution in solutions:
+        found.setdefault(solution.grouped.grouping.key, []).append(solution)
+    return list(found.values())
 
-    solutions: list[Solution]
 
-    @property
-    def scanned(self) -> Scanned:
-        return self.solutions[0].scanned
-
-    @property
-    def released(self) -> list[ReleasedPart]:
-        return self.solutions[0].released
-
-    @property
-    def strictest(self) -> Solution:
-        """The solution with the largest k and, among those, the fewest groups."""
-        return max(self.solutions, key=lambda one: (one.grouped.k, -one.loss.groups))
+def strictest(solutions: Sequence[Solution]) -> Solution:
+    """Of one grouping's: that with the largest k and, among those, the fewest groups."""
+    return max(solutions, key=lambda one: (one.grouped.k, -one.loss.groups))
 
 
 class Solver:
@@ -281,30 +275,7 @@ def _solve_means(
     return [Regrouped(one.released, one.loss.small_strata) for one in solutions]
 
 
-@dataclass(frozen=True)
-class PlannedJob:
-    """An opened and planned input."""
-
-    runner: Runner
-    plan: Plan
-    partitions: list[InputPartition]
-    groupings: list[Grouping]
-    solver: Solver
-
-    @property
-    def rows(self) -> int:
-        return sum(part.rows for part in self.partitions)
-
-    def solve(
-        self, keep_values: bool = True, measured: bool = True, last_use: bool = False
-    ) -> list[Solved]:
-        """Each grouping under each of its choices. The options are those of `Solver.solve`."""
-        pairs = [(grouping, rule) for grouping in self.groupings for rule in grouping.choices]
-        solutions = iter(self.solver.solve(pairs, keep_values, measured, last_use))
-        return [Solved([next(solutions) for _ in own.choices]) for own in self.groupings]
-
-
-def baseline(job: PlannedJob, solution: Solution) -> Loss | None:
+def baseline(runner: Runner, solution: Solution) -> Loss | None:
     """What groups of fixed size lose along the same order. None under a spread or noise."""
     grouped = solution.grouped
     grouping = grouped.grouping
@@ -314,4 +285,4 @@ def baseline(job: PlannedJob, solution: Solution) -> Loss | None:
     if grouped.path is None:
         return solution.loss
     fixed = replace(grouped, key=f"{grouped.key}-fixed", path=None)
-    return aggregate(job.runner, fixed, keep_values=False)
+    return aggregate(runner, fixed, keep_values=False)

@@ -15,7 +15,8 @@ from microagg_dist.columns.records import Grouping, released_types
 from microagg_dist.disclosure.weak_settings import HOW_TO_MEASURE_LINKAGE
 from microagg_dist.engine.partitions import Partition
 from microagg_dist.engine.plan import MemoryEstimate
-from microagg_dist.engine.solve import PlannedJob, Solution
+from microagg_dist.engine.planned_job import PlannedJob
+from microagg_dist.engine.solve import Solution
 from microagg_dist.errors import InputError
 from microagg_dist.measures import deciles, linkage, subgroups
 from microagg_dist.measures.limits import limits_on
@@ -127,7 +128,7 @@ def with_linkage(notices: Sequence[Notice], *tables: TableMeasures) -> list[Noti
 def _shift_of_whole_total(job: PlannedJob, solution: Solution) -> float:
     """The groups' own sums lack the values outside the tail."""
     grouped = solution.grouped
-    arguments = [(part, grouped.grouping) for part in solution.scanned.partitions]
+    arguments = [(part, grouped.grouping) for part, _ in solution.by_record(job.partitions)]
     totals = job.runner.map(_STAGE, f"{grouped.key}-total", _total_of_partition, arguments)
     change = solution.loss.sums[0].change / Fraction(grouped.grouping.codecs[0].units)
     return relative_change(change, sum(map(Fraction, totals)))

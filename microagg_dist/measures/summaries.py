@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from microagg_dist.engine.solve import PlannedJob, Solution, Solved, baseline
+from microagg_dist.engine.planned_job import PlannedJob
+from microagg_dist.engine.solve import Solution, baseline
 from microagg_dist.engine.stages.trace import Grouped, Loss
 from microagg_dist.measures.table import Tally, measures_of
 from microagg_dist.notices import Notice
@@ -52,7 +53,7 @@ class JobResult(NamedTuple):
     """What a job has found, while its groups can still be read from the work folder."""
 
     job: PlannedJob
-    solved: list[Solved]
+    solutions: list[Solution]
     notices: list[Notice]
     dropped: Sequence[str]  # on request, or as a pandas index that repeats a secret column
 
@@ -62,7 +63,7 @@ def points_of(
 ) -> dict[str, SweepPoint]:
     """The solution's own `columns`, each with its loss beside that of fixed-size groups."""
     grouped = solution.grouped
-    of_fixed = baseline(job, solution)
+    of_fixed = baseline(job.runner, solution)
     fixed = column_summaries(grouped, of_fixed) if of_fixed else {}
     # Groups of exactly k do not meet the other rules, so they are no measure of a gain.
     compares = fixed and not grouped.rule.group_rules and grouped.rule.method != "single"

@@ -28,7 +28,7 @@ from microagg_dist.columns.codec import Codec, Floats, is_number
 from microagg_dist.columns.labels import Code, Labels, labels_of, missing_tags, with_labels
 from microagg_dist.columns.metadata import enum_levels, used_entries, with_new_levels
 from microagg_dist.engine.partitions import InputPartition
-from microagg_dist.engine.solve import PlannedJob
+from microagg_dist.engine.planned_job import PlannedJob
 from microagg_dist.notices import Kind, Notice
 from microagg_dist.release.record import ReleaseRecord
 from microagg_dist.runtime.scratch import Scratch

@@ -10,7 +10,7 @@ from microagg_dist.columns.arrays import has_levels, plain, plain_type, scalar
 from microagg_dist.columns.labels import Labels, file_label, labels_of
 from microagg_dist.columns.records import released_types
 from microagg_dist.engine.partitions import InputPartition
-from microagg_dist.engine.solve import PlannedJob
+from microagg_dist.engine.planned_job import PlannedJob
 from microagg_dist.notices import Kind, Notice
 from microagg_dist.readers import geo_metadata, pandas_metadata, spark_metadata
 from microagg_dist.readers.column_names import secret_behind

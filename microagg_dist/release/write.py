@@ -16,6 +16,7 @@ from microagg_dist.columns.batches import Batches, tables_of, without_columns
 from microagg_dist.columns.metadata import lost_type_warnings
 from microagg_dist.columns.totals import add_up
 from microagg_dist.engine.partitions import InputPartition
+from microagg_dist.engine.planned_job import PlannedJob
 from microagg_dist.engine.released import (
     ReleasedPart,
     ReleasedStream,
@@ -23,7 +24,7 @@ from microagg_dist.engine.released import (
     inputs_of_parts,
     open_streams,
 )
-from microagg_dist.engine.solve import PlannedJob, Solved, with_sums
+from microagg_dist.engine.solve import Solution, with_sums
 from microagg_dist.engine.stages.measure import PartSums
 from microagg_dist.errors import InputChangedError, InputError
 from microagg_dist.notices import Notice
@@ -62,7 +63,7 @@ class Staged(NamedTuple):
     copied_bytes: int
     encoded_bytes: int
     notices: list[Notice]
-    solved: list[Solved]  # with the sums that were still to be measured
+    solutions: list[Solution]  # with the sums that were still to be measured
     record: ReleaseRecord  # as the files have it
 
 
@@ -86,7 +87,7 @@ class _Sent(NamedTuple):
 _Tasks = Sequence[tuple[InputPartition, list[ReleasedPart]]]
 
 
-def write(job: PlannedJob, solved: Sequence[Solved], target: Target) -> Staged:
+def write(job: PlannedJob, solutions: Sequence[Solution], target: Target) -> Staged:
     """Write the release's files where they wait to be published."""
     runner = job.runner
     partitions = job.partitions
@@ -97,7 +98,7 @@ def write(job: PlannedJob, solved: Sequence[Solved], target: Target) -> Staged:
     columns = release_columns(
         pa.schema(fields, target.schema.metadata), partitions, changed, copy=not in_folders
     )
-    by_column = [one.released for one in solved]
+    by_column = [one.released for one in solutions]
     tasks = [(part, shares) for part, *shares in zip(partitions, *by_column, strict=True)]
     earlier = [(target.staging, entry.name) for entry in target.staging.entries()]
     is_staged = set(runner.run("resume", as_found, earlier)).issuperset
@@ -107,9 +108,9 @@ def write(job: PlannedJob, solved: Sequence[Solved], target: Target) -> Staged:
     copied = sum(one.copied_bytes for one in saved)
     decoded = set(columns.schema.names) - columns.copied - columns.restored - changed
     notices = lost_type_warnings(partitions[0].reader.parquet_types, decoded)
-    measured = with_sums([one.solutions[0] for one in solved], sums)
+    measured = with_sums(solutions, sums)
     encoded = sum(sizes.values()) - copied
-    return Staged(sizes, copied, encoded, notices, [Solved([one]) for one in measured], record)
+    return Staged(sizes, copied, encoded, notices, measured, record)
 
 
 def _write_in_order(

@@ -9,7 +9,8 @@ import pyarrow as pa
 from microagg_dist.columns.arrays import plain
 from microagg_dist.columns.records import Grouping, stratum_hashes
 from microagg_dist.engine.partitions import InputPartition
-from microagg_dist.engine.solve import PlannedJob, Solution, Solved
+from microagg_dist.engine.planned_job import PlannedJob
+from microagg_dist.engine.solve import Solution
 from microagg_dist.engine.stages.trace import GroupedColumn
 from microagg_dist.measures.summaries import points_of
 from microagg_dist.report.figures import Figures, least_support, reduce_column
@@ -43,13 +44,12 @@ class ColumnContents(NamedTuple):
 
 
 def gather(
-    job: PlannedJob, solved: Solved, summary: Summary | SweepSummary
+    job: PlannedJob, solution: Solution, summary: Summary | SweepSummary
 ) -> Iterator[ColumnContents]:
-    grouping = solved.scanned.grouping
-    solution = solved.strictest
+    grouping = solution.scanned.grouping
     choice = solution.grouped.rule
-    figures = _figures(job, solved, solution)
-    kept = list(zip(grouping.kept, solved.scanned.total.kept, strict=True))
+    figures = _figures(job, solution)
+    kept = list(zip(grouping.kept, solution.scanned.total.kept, strict=True))
     labels = _find_labels(job, grouping, {s.name for own in figures for s in own.strata})
     measured: Mapping[str, ColumnMeasures]
     if isinstance(summary, SweepSummary):
@@ -68,10 +68,10 @@ def gather(
             rule=rule,
             partners=[name for name in grouping.names if name != rule.name],
             by_rank=grouping.selection.by_rank,
-            has_zero_weights=solved.scanned.total.weights.has_zero,
+            has_zero_weights=solution.scanned.total.weights.has_zero,
             notation=notation_of(codec, own.before.quantiles if own.before else ()),
             least_support=least,
-            records=solved.scanned.records,
+            records=solution.scanned.records,
             kept=sum(count for (name, _), count in kept if name == rule.name),
             sizes=(solution.loss.smallest, solution.loss.largest),
             point=points[rule.name],
@@ -82,7 +82,7 @@ def gather(
         )
 
 
-def _figures(job: PlannedJob, solved: Solved, solution: Solution) -> list[Figures]:
+def _figures(job: PlannedJob, solution: Solution) -> list[Figures]:
     grouped = solution.grouped
     if not isinstance(grouped, GroupedColumn):
         raise AssertionError("a report needs sorted rows")
@@ -90,7 +90,7 @@ def _figures(job: PlannedJob, solved: Solved, solution: Solution) -> list[Figure
     if not len(grouped.column.rows):
         return [Figures()] * len(moments)
     noisy = solution.by_record(job.partitions) if grouped.grouping.has_noise else []
-    indexes = write_sums(job.runner, solved.scanned, grouped, moments, noisy)
+    indexes = write_sums(job.runner, solution.scanned, grouped, moments, noisy)
     arguments = [(grouped, column, own, indexes) for column, own in enumerate(moments)]
     key = f"{grouped.grouping.key}-report-figures"
     return job.runner.map("report", key, reduce_column, arguments)

@@ -1,5 +1,6 @@
 """The report's file: checked before the job, filled during it, and written after it."""
 
+from microagg_dist.engine.solve import by_grouping, strictest
 from microagg_dist.measures.summaries import JobResult
 from microagg_dist.release.side_files import open_side_file
 from microagg_dist.report.contents import gather
@@ -21,10 +22,10 @@ class Report:
         from microagg_dist.report.page import render
 
         job = result.job
-        solved = result.solved
-        columns = [column for one in solved for column in gather(job, one, summary)]
+        shown = map(strictest, by_grouping(result.solutions))
+        columns = [column for solution in shown for column in gather(job, solution, summary)]
         schema = job.partitions[0].reader.schema
-        whole = measure_whole_columns(job, solved)
+        whole = measure_whole_columns(job, result.solutions)
         self._page = render(self.settings, result, summary, columns, whole, schema.names).encode()
 
     def save(self) -> None:

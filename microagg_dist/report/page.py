@@ -54,7 +54,7 @@ def render(
             joint_loss=getattr(summary, "joint_information_loss", None),
             partition_by=settings.partition_by,
             columns=columns,
-            groupings=len(result.solved),
+            groupings=len(result.job.groupings),
             whole=whole,
             totals=settings.totals,
             warnings=warnings,

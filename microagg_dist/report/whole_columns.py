@@ -15,13 +15,14 @@ import pyarrow as pa
 from microagg_dist.columns.codec import Codec
 from microagg_dist.compiled.kernels import Floats
 from microagg_dist.engine.partitions import InputPartition
+from microagg_dist.engine.planned_job import PlannedJob
 from microagg_dist.engine.released import LEFT_ALONE, ReleasedPart, inputs_of_parts, open_streams
-from microagg_dist.engine.solve import PlannedJob, Solved
+from microagg_dist.engine.solve import Solution
 from microagg_dist.report.figures import least_support
 from microagg_dist.runtime.scratch import Scratch
 
 MOST_COLUMNS = 200  # the pairs grow with the square
-_SLICE_CELLS = 1 << 16
+_SLICE_VALUES = 1 << 16
 # A matrix of each, over the rows that have a value in both columns. The last three come twice:
 # for the originals, and then for the released values.
 _ROWS, _WEIGHT, _ERRORS, _SUMS, _SQUARES, _PRODUCTS = range(6)
@@ -56,14 +57,13 @@ class _Standard(NamedTuple):
     weight_scale: float
 
 
-def measure_whole_columns(job: PlannedJob, solved: Sequence[Solved]) -> WholeColumns | None:
+def measure_whole_columns(job: PlannedJob, solutions: Sequence[Solution]) -> WholeColumns | None:
     """None for a sweep, which has no released values, and where there is nothing to add."""
-    rules = [rule for one in solved for rule in one.scanned.grouping.rules]
+    rules = [rule for one in solutions for rule in one.scanned.grouping.rules]
     is_needed = len(rules) > 1 or rules[0].has_tail
-    has_values = all(one.released and len(one.solutions) == 1 for one in solved)
+    has_values = len(solutions) == len(job.groupings) and all(one.released for one in solutions)
     if not is_needed or len(rules) > MOST_COLUMNS or not has_values:
         return None
-    solutions = [one.solutions[0] for one in solved]
     weight = rules[0].weight if len({rule.weight for rule in rules}) == 1 else None
     standard = _Standard(
         [scale for own in solutions for scale in own.grouped.scales],
@@ -72,7 +72,7 @@ def measure_whole_columns(job: PlannedJob, solved: Sequence[Solved]) -> WholeCol
         solutions[0].grouped.weight_scale,
     )
     arguments = [
-        (part, [one.released[part.index] for one in solved], standard) for part in job.partitions
+        (part, [one.released[part.index] for one in solutions], standard) for part in job.partitions
     ]
     job.runner.map("report", "report-whole-sums", _sum_partition, arguments)
     least = least_support(max(rule.k for rule in rules))
@@ -89,7 +89,7 @@ def _sum_partition(
 ) -> None:
     streams = open_streams(work, part, released)
     names = [name for stream in streams for name in stream.names]
-    sums, step = np.zeros((_MATRICES, len(names), len(names))), _SLICE_CELLS // len(names)
+    sums, step = np.zeros((_MATRICES, len(names), len(names))), _SLICE_VALUES // len(names)
     needed = [*names, *filter(None, [standard.weight]), *inputs_of_parts(released)]
     for _, _, batch in part.batches(list(dict.fromkeys(needed))):
         for start in range(0, batch.num_rows, step):
