@@ -47,9 +47,9 @@ def microagg() -> None:
 def run(input: str | None, output: str | None, **flags: Any) -> None:
     """Write a release of INPUT to the folder OUTPUT.
 
-    INPUT is a file (Parquet, CSV, Stata, SPSS, SAS or Excel), a folder, a Delta table, a glob or
-    a URL. In the release, each value of a protected column
-    is replaced by the mean of a group of at least k similar records.
+    INPUT is a file (Parquet, CSV, Stata, SPSS, SAS or Excel), a folder, a glob, a Delta table or
+    an Iceberg table's metadata file, on disk or as a URL. In the release, each value of a protected
+    column is replaced by the mean of a group of at least k similar records.
     """
     call = Call.of("run", flags, input=input, output=output)
     summary = perform("run", call)

@@ -53,6 +53,7 @@ def render(
             joint=settings.joint if len(columns) > 1 else None,
             joint_loss=getattr(summary, "joint_information_loss", None),
             partition_by=settings.partition_by,
+            where=settings.where,
             columns=columns,
             groupings=len(result.job.groupings),
             whole=whole,

@@ -221,3 +221,11 @@ def test_inspect_and_tune_read_the_matching_rows_and_write_the_filter_down(frame
     assert run(source, out, config=tmp_path / "job.toml").rows == tuned.rows == 30
     stream = pa.table(frame).to_reader()
     assert tune(stream, where=reading["where"], **goal).columns == tuned.columns
+
+
+def test_the_report_says_which_rows_it_is_about(frame, tmp_path, out):
+    frame = frame.assign(month=frame["month"] + "<b>")
+    where = {"month": "2026-01<b>", "site": 2}
+    summary = run(frame, out, columns="pay", where=where, report=tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert f"{summary.rows} rows with month = 2026-01&lt;b&gt; and site = 2" in page

@@ -4,6 +4,7 @@ import datetime
 import gzip
 import json
 import shutil
+import sys
 import uuid
 from decimal import Decimal
 from pathlib import Path
@@ -277,3 +278,10 @@ def test_a_filter_finds_its_rows_under_any_partitioning_also_of_a_dropped_column
     table.update_schema().delete_column("month").commit()
     found = sorted(released(table, out), key=lambda row: row["id"])
     assert found == rows.drop_columns("month").to_pylist()
+
+
+def test_the_missing_library_is_named_with_its_extra(table, out, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyiceberg", None)
+    monkeypatch.delitem(sys.modules, "microagg_dist.readers.lakehouse.iceberg", False)
+    with pytest.raises(InputError, match=r"pip install 'microagg-dist\[iceberg\]'"):
+        run(table.metadata_location, out, columns="pay")
