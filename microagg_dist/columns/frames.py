@@ -80,7 +80,7 @@ def arrow_table(frame: Any, with_index: bool | None = None) -> pa.Table:
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(
             f"The DataFrame has several columns named {twice!r}. Rename them, and protect or "
-            "drop each that is secret."
+            "drop each that is sensitive."
         )
     if with_index is None and any(name is not None for name in frame.index.names):
         with_index = True  # or a named range would be stored as its start and step alone

@@ -35,6 +35,11 @@ _KEYS = [
 # displaced limit would let a release through.
 _MERGED = ("storage_options", "totals", "limits", "where")
 _LIST_FLAG = re.compile(r"(?:[Ww]ith|Give) (--drop|-c)(?![\w-])(?! for each)")
+_PASTED = {
+    "^ *```": "Remove the lines of backticks around it.",
+    "[\xa0\u2000-\u200b\u202f\u3000]": "That line has a special space. Type an ordinary one.",
+    "[“”„‘’]": "That line has curly quotes. Type straight ones.",
+}
 _VARIABLE = re.compile(r"\{([A-Za-z_]\w*)\}")
 
 
@@ -128,13 +133,22 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         data = path.read_bytes()
         encoding = json.detect_encoding(data)  # by the byte-order mark, or by the zero bytes
-        return tomllib.loads(re.sub(r"\r\n?", "\n", data.decode(encoding)))
+        text = re.sub(r"\r\n?", "\n", data.decode(encoding))
+        return tomllib.loads(text)
     except OSError as error:
         raise InputError(f"Could not read the job file {path}: {error.strerror}.") from None
     except UnicodeDecodeError:
         raise InputError(f"The job file {path} is not in UTF-8. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"The job file {path} is not valid TOML: {error}.") from None
+        hint = _hint_for(text, str(error))
+        raise InputError(f"The job file {path} is not valid TOML: {error}.{hint}") from None
+
+
+def _hint_for(text: str, error: str) -> str:
+    """What came along with pasted text on the error's line. Some of it is hard to see."""
+    place = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    return next((f" {hint}" for sign, hint in _PASTED.items() if re.search(sign, line)), "")
 
 
 def _refuse_misplaced(job: Mapping[str, Any]) -> None:

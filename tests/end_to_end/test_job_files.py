@@ -130,3 +130,16 @@ def test_a_setting_given_as_an_iterator_means_its_list(has_file, tmp_path):
     assert microaggregate(table, **settings()).drop_columns("ssn").to_pydict() == released
     points = sweep(table, k=[3], **settings()).columns
     assert {name: own[0].sse for name, own in points.items()} == pytest.approx({"a": 14, "b": 14})
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("```toml\nk = 3\n```\n", "backticks"),
+        ("k = 3\nby =\xa0['a']\n", "special space"),
+        ("k = 3\ninput = “a.csv”\n", "curly quotes"),
+    ],
+)
+def test_what_came_along_with_pasted_text_is_named(load, text, cause):
+    with pytest.raises(InputError, match=f"not valid TOML.*{cause}"):
+        load(text)

@@ -90,9 +90,21 @@ class _Input(NamedTuple):
             return Sheet(Workbook(archive, self.label), self.title)
 
     def source(self, sheet: Sheet, extent: Extent, names: list[str], budget: int) -> SheetSource:
-        protected = frozenset(at for at, name in enumerate(names) if name in self.roles.protected)
+        def is_trimmed(name: str) -> bool:
+            return self.roles.is_key(name) and name not in self.options.text
+
         return SheetSource(
-            sheet, self.label, self.entry.name, extent, len(names), protected, self.options, budget
+            sheet,
+            self.label,
+            self.entry.name,
+            extent,
+            width=len(names),
+            protected=frozenset(
+                at for at, name in enumerate(names) if name in self.roles.protected
+            ),
+            keys=frozenset(at for at, name in enumerate(names) if is_trimmed(name)),
+            options=self.options,
+            budget=budget,
         )
 
 

@@ -191,6 +191,7 @@ class SheetSource:
     extent: Extent
     width: int
     protected: frozenset[int]  # the positions of these columns
+    keys: frozenset[int]  # and of those in which a stray space must not split a stratum or a unit
     options: CsvOptions
     budget: int
 
@@ -242,7 +243,7 @@ class SheetSource:
                 if not isinstance(cell, str):
                     cell = self._meant_as_text(cell, position) or cell
                 if isinstance(cell, str):
-                    text[position][place] = cell
+                    text[position][place] = cell.strip() if position in self.keys else cell
                 else:
                     typed[position][place] = cell
         return Rows(

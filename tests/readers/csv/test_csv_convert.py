@@ -64,6 +64,7 @@ def test_a_file_behind_a_url_is_read(tmp_path, convert, pack):
     store.clear()
 
 
+@pytest.mark.slow
 def test_reading_does_not_import_pandas(tmp_path):
     (tmp_path / "in.csv").write_text("x;day;ok\n(1,5 €);25 Mar 2026;true\n;;\nNA;;\n", "utf-8")
     script = """

@@ -182,6 +182,7 @@ def test_a_record_may_be_called_total(read):
     assert read("firm,x\nBP,1\nTotal,5\n", text=("firm",)).num_rows == 2
 
 
+@pytest.mark.slow
 def test_past_a_limit_the_file_is_refused(read):
     long = "a" * (MAX_ROW_BYTES + 1)
     assert "columns, the limit" in read.refusal("x" + ",c" * MAX_COLUMNS + "\n")

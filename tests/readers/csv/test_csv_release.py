@@ -8,6 +8,7 @@ from releases import files_of, stored
 from microagg_dist import InputError, run, verify
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(25))
 def test_any_dialect_gives_the_clean_files_release_or_a_refusal_that_names_the_flag(tmp_path, seed):
     rng = random.Random(seed)

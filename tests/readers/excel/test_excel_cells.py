@@ -265,3 +265,14 @@ def test_the_flags_about_rows_work_on_a_sheet(path, release_of):
     assert found.columns == {"who": ["a", None, "b", "c"], "pay": [3, None, 3, 3]}
     with_openpyxl(path, {"a": [["a", 1], ["b", 2], ["c", 6]]})
     assert release_of(path, names="id,pay").columns == {"id": list("abc"), "pay": [3, 3, 3]}
+
+
+def test_a_stray_space_does_not_split_a_stratum(path, release_of):
+    with_openpyxl(path, beside_pay("North", "North ", " North"))
+    assert release_of(path).columns["other"] == ["North", "North ", " North"]
+    assert release_of(path, by="other").columns["other"] == ["North"] * 3
+
+
+def test_a_flag_that_is_only_for_text_files_is_refused(path, release_of):
+    with pytest.raises(InputError, match="--backslash-escapes is for CSV"):
+        release_of(with_openpyxl(path, as_pay(1, 2, 6)), backslash_escapes=True)
