@@ -31,7 +31,12 @@ def wait_until(condition, what):
 def environment(**more):
     """For a process that runs this very copy of the package, and knows no real cloud account."""
     inherited = {key: value for key, value in os.environ.items() if not key.startswith("AWS_")}
-    return inherited | NO_CLOUD | {"PYTHONPATH": str(PACKAGE.parent)} | more
+    own = {
+        "PYTHONPATH": str(PACKAGE.parent),
+        # On Python 3.11, Dask's profiler can deadlock a worker (dask/distributed#8616).
+        "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "false",
+    }
+    return inherited | NO_CLOUD | own | more
 
 
 NO_CLOUD = {
