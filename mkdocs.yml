@@ -6,29 +6,32 @@ theme:
 hooks:
   - jobs/mkdocs_hook.py
 validation:
-  omitted_files: info
+  omitted_files: warn
   unrecognized_links: warn
   anchors: warn
 nav:
   - index.md
-  - Getting to a release:
+  - Start:
       - tutorial.md
-      - inspect.md
       - protection.md
+      - recipes.md
+  - Choose settings:
+      - inspect.md
       - options.md
       - joint.md
-      - recipes.md
+      - measures.md
+  - Publish:
       - approval.md
       - report.md
       - verify.md
       - export.md
-  - Input:
+      - schedule.md
+  - Read input:
       - input.md
       - csv.md
       - formats.md
       - tables.md
-  - Running:
-      - schedule.md
+  - Operate:
       - operations.md
       - clusters.md
       - storage.md
