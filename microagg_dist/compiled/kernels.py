@@ -143,8 +143,26 @@ def jit(function: Callable[..., Any], plain: bool, suffix: str = "", **options: 
     copy = types.FunctionType(function.__code__, scope, function.__name__, function.__defaults__)
     copy.__qualname__ = function.__name__ + suffix
     options |= _OPTIONS | {"no_cfunc_wrapper": True}
-    kept = {name: options[name] for name in options if not (plain and name in _PRIVATE_OPTIONS)}
-    return numba.njit(**kept)(copy)
+    if plain:
+        documented = {name: options[name] for name in options.keys() - _PRIVATE_OPTIONS}
+        return numba.njit(**documented)(copy)
+    return numba.njit(**options, pipeline_class=_quicker_pipeline())(copy)
+
+
+@functools.cache
+def _quicker_pipeline() -> Any:
+    """Numba's passes, without the search for expressions on whole arrays: kernels have loops."""
+    from numba.core.compiler import CompilerBase, DefaultPassBuilder
+    from numba.core.typed_passes import NopythonRewrites
+
+    class Pipeline(CompilerBase):  # type: ignore[misc]
+        def define_pipelines(self) -> list[Any]:
+            manager = DefaultPassBuilder.define_nopython_pipeline(self.state)
+            manager.passes = [step for step in manager.passes if step[0] is not NopythonRewrites]
+            manager.finalize()
+            return [manager]
+
+    return Pipeline
 
 
 def _inputs(part: Deferred, seen: set[Deferred]) -> Iterator[bytes]:
