@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from microagg_dist.compiled.kernels import Floats, Ints, inline
+from microagg_dist.compiled.kernels import Floats, Ints, helper, inline
 
 LIMBS = 43
 MOST_TERMS = 1024  # in one call of `add_terms`, so that a limb cannot overflow
@@ -26,7 +26,7 @@ def value_of(accumulator: Ints) -> Fraction:
     return Fraction(units, 1 << -_LEAST_EXPONENT)
 
 
-@inline
+@helper  # inlined at each of its many calls, it takes long to compile and runs no faster
 def add_terms(accumulator: Ints, terms: Floats, count: int) -> None:
     """Add the first `count` terms, which are left as zeros.
 
@@ -50,7 +50,7 @@ def add_terms(accumulator: Ints, terms: Floats, count: int) -> None:
         _store(accumulator, limb, units)
 
 
-@inline
+@helper
 def multiply(left: Floats, right: Floats, high: Floats, low: Floats, count: int) -> None:
     """Each product as a rounded part and the exact rest, by Dekker's method."""
     for row in range(count):
