@@ -85,7 +85,8 @@ def take_inventory(store: Store) -> Inventory:
 
 def open_release(store: Store, inventory: Inventory) -> Release:
     """The release as one table. Raises VerificationError unless it is whole."""
-    record, parts = inventory.record, inventory.parts
+    record = inventory.record
+    parts = inventory.parts
     violations = list(_inventory_violations(inventory))
     if violations or record is None:
         raise VerificationError(violations)
@@ -132,7 +133,8 @@ def _read_parts(store: Store, entries: Sequence[Entry]) -> list[Part | None]:
             return None
         if sum(info.group_rows) != footer.part_rows:
             return None
-        record, schema = footer.release, info.schema.remove_metadata()
+        record = footer.release
+        schema = info.schema.remove_metadata()
         footer = msgspec.structs.replace(footer, release=records.setdefault(record, record))
         if schema not in schemas:
             schemas.append(schema)
@@ -207,11 +209,13 @@ def _column_violations(record: ReleaseRecord, source: Source) -> Iterator[str]:
         for name in schema.names:
             if name not in named:
                 yield f"Column {name!r} is in the release, but its job does not name it."
-    if record.partition_by and record.rows and source.reader.partition_keys != record.partition_by:
+    needs_folders = record.partition_by and record.rows
+    if needs_folders and source.reader.partition_keys != record.partition_by:
         yield "The release's folders are not those of its --partition-by columns."
     for rule in record.columns:
         kind = schema.field(rule.name).type
-        if not (kind == pa.float64() or is_time(kind) or (rule.keep_type and is_number(kind))):
+        may_be_kept = is_time(kind) or (rule.keep_type and is_number(kind))
+        if kind != pa.float64() and not may_be_kept:
             yield f"Column {rule.name!r} has the type {kind}, which a release cannot give it."
     for name, _ in record.totals:
         if not is_number(kind := schema.field(name).type):

@@ -41,7 +41,8 @@ from microagg_dist.verification.totals import check_totals
 from microagg_dist.verification.violations import Violations, listed, without_labels
 
 _VALUE_BYTES = 256  # the temporary arrays for one protected value of a batch
-_BATCH_VALUES, _BATCH_ROWS = 1 << 18, 1 << 16  # at most; more rows leave the processor's cache
+_BATCH_VALUES = 1 << 18  # at most
+_BATCH_ROWS = 1 << 16  # at most; more rows leave the processor's cache
 _SHUFFLE_BYTES = 64 * 10**6  # copies of the original's rows of one bucket
 _SMALL_VALUES = 1 << 18  # in the protected columns that one task reads together
 _WEAK_K = {
