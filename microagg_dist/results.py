@@ -153,6 +153,7 @@ class TuneSummary(Summary, frozen=True, kw_only=True):
     trials: list[Trial]
     best: Trial
     settings: dict[str, Any]
+    notes: list[str] = []
     job_file: str | None = None
 
 

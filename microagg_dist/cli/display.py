@@ -164,6 +164,7 @@ def _tune(summary: TuneSummary) -> Iterator[str]:
     yield f"{found}, of {len(summary.trials)} tries in {summary.seconds:.1f} s: {choice}"
     yield from _measured(summary)
     yield from _limits(summary.limits)
+    yield from summary.notes
     if summary.job_file:
         yield f"To release with it: microagg run INPUT OUTPUT --config {quote(summary.job_file)}"
 

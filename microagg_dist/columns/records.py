@@ -132,7 +132,9 @@ class Grouping:
         if choice in self.choices:
             own = self._compared[self.choices.index(choice)]
         else:
-            own = {"k": choice.k, "min_spread": choice.min_spread}
+            own = {"k": choice.k}
+            if choice.min_spread != self.rule.min_spread:  # or else each column keeps its own
+                own = {**own, "min_spread": choice.min_spread}
         return [msgspec.structs.replace(rule, **own) for rule in self.rules]
 
     def regroups(self, choice: Rule) -> bool:
@@ -310,10 +312,13 @@ def groupings_of(
     schema: pa.Schema,
     compared: Compared = (),
     secret: Secret | None = None,
+    prefix: str = "g",
 ) -> list[Grouping]:
     """For one column, the sorted order is the best that any joint method can find."""
     return [
-        Grouping(f"g{index}", block, joint if len(block) > 1 else None, schema, compared, secret)
+        Grouping(
+            f"{prefix}{index}", block, joint if len(block) > 1 else None, schema, compared, secret
+        )
         for index, block in enumerate(blocks_of(rules, joint))
     ]
 

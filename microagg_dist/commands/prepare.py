@@ -1,9 +1,10 @@
 """From settings to a planned job."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
 import msgspec
+import pyarrow as pa
 
 from microagg_dist.columns.records import Compared, groupings_of, released_types
 from microagg_dist.disclosure.weak_settings import setting_warnings
@@ -15,9 +16,11 @@ from microagg_dist.engine.estimates import (
 )
 from microagg_dist.engine.job import Job
 from microagg_dist.engine.partitions import partitions_of
+from microagg_dist.engine.plan import MemoryEstimate
 from microagg_dist.engine.planned_job import PlannedJob
 from microagg_dist.engine.solve import Solver
 from microagg_dist.engine.stages.read import open_input
+from microagg_dist.measures.passes import measuring_scratch_bytes, with_measuring
 from microagg_dist.readers.listing import Listing
 from microagg_dist.release.naming import check_partition_key
 from microagg_dist.results import PlanSummary
@@ -25,8 +28,17 @@ from microagg_dist.settings.declarations import Rule, Settings
 from microagg_dist.storage.store import is_local
 
 
-def prepare(job: Job, listing: Listing, settings: Settings, compared: Compared = ()) -> PlannedJob:
-    """Open and check the input, and plan the chunks. A dry run writes nothing here."""
+def prepare(
+    job: Job,
+    listing: Listing,
+    settings: Settings,
+    compared: Compared = (),
+    alternatives: Callable[[pa.Schema], Iterable[Settings]] = lambda schema: (),
+) -> PlannedJob:
+    """Open and check the input, and plan the chunks. A dry run writes nothing here.
+
+    The plan has room to solve the `alternatives` too.
+    """
     runner = job.runner
     machine = job.machine
     source, detected, codes = open_input(job, listing, settings, not settings.dry_run)
@@ -37,7 +49,10 @@ def prepare(job: Job, listing: Listing, settings: Settings, compared: Compared =
     groupings = groupings_of(rules, settings.joint, schema, compared, settings.secret)
     released_types(schema, groupings, settings.totals)  # refuses a bad total before the work
     needs = memory_estimate(source, groupings, machine)
-    plan = job.plan(needs)
+    for other in alternatives(schema):
+        own = groupings_of(other.rules, other.joint, schema, (), other.secret)
+        needs = MemoryEstimate._make(map(max, needs, memory_estimate(source, own, machine)))
+    plan = job.plan(with_measuring(needs, settings, schema))
     partitions = partitions_of(source, plan)
     solver = Solver(runner, plan, partitions, sorts=bool(settings.report))
     is_readable = not (settings.dry_run and source.spooled_bytes)
@@ -47,7 +62,7 @@ def prepare(job: Job, listing: Listing, settings: Settings, compared: Compared =
     scratch = scratch_bytes(source.rows, to_sort, plan, bool(settings.report))
     scratch += cell_scratch_bytes(partitions, countings, plan)
     table_bytes = sum(file.size for file in source.files)
-    scratch += source.spooled_bytes
+    scratch += source.spooled_bytes + measuring_scratch_bytes(settings, source.rows)
     if settings.partition_by:  # the rows are shuffled to their folders
         scratch += sum(file.rows * (file.row_bytes + 4) for file in source.files)
     if settings.output and not is_local(settings.output):  # it is staged in the work folder

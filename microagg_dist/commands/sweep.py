@@ -15,7 +15,7 @@ from microagg_dist.engine.planned_job import PlannedJob
 from microagg_dist.engine.solve import Solution, by_grouping
 from microagg_dist.errors import InputError, checking_settings
 from microagg_dist.measures.limits import check_limits
-from microagg_dist.measures.passes import is_requested, measure, trial_of, with_linkage
+from microagg_dist.measures.passes import measure, needs_released_values, trial_of, with_linkage
 from microagg_dist.measures.summaries import JobResult, points_of
 from microagg_dist.notices import warning_fields
 from microagg_dist.results import SweepPoint, SweepSummary, Trial
@@ -23,6 +23,8 @@ from microagg_dist.runtime.runner import Progress
 from microagg_dist.settings import spellings
 from microagg_dist.settings.declarations import SETTINGS, Settings
 from microagg_dist.settings.parser import column_settings, parse_rule
+
+_COMPARED = ["k", "min_spread", "noise"]
 
 
 def sweep(input: Input | None = None, **settings: Any) -> SweepSummary:
@@ -62,7 +64,7 @@ def perform(call: Call, progress: Progress | None) -> SweepSummary:
         planned = prepare(started, listing, settings, compared)
         weaker = [_with_noise(planned, settings, compared, own) for own in noises[:-1]]
         for job in (*weaker, planned):
-            solutions = job.solve(keep_values=is_requested(settings))
+            solutions = job.solve(keep_values=needs_released_values(settings))
             trials += _measure_choices(job, settings, solutions, columns)
         notices = [*call.notices, *job.notices, *data_warnings(job, solutions)]
         notices = with_linkage(notices, *trials)
@@ -86,9 +88,7 @@ def perform(call: Call, progress: Progress | None) -> SweepSummary:
 def _lists(given: dict[str, Any]) -> dict[str, list[Any]]:
     """The values to compare, by setting. One that is not given keeps each column's own value."""
     columns = column_settings(given.get("columns"))
-    lists = {
-        key: spellings.listed(given[key]) for key in ("k", "min_spread", "noise") if key in given
-    }
+    lists = {key: spellings.listed(given[key]) for key in _COMPARED if key in given}
     if "k" not in lists:
         lists = {"k": list(SETTINGS["k"].option.sweep or ())} | lists
     for key, values in list(lists.items()):
@@ -126,9 +126,7 @@ def _with_noise(
     rules = [msgspec.structs.replace(applied[rule.name], **changes) for rule in settings.rules]
     schema = job.partitions[0].reader.schema
     prefix = f"noise{_size(noise)}-g"
-    groupings = groupings_of(rules, settings.joint, schema, compared, settings.secret)
-    for grouping in groupings:
-        grouping.key = prefix + grouping.key
+    groupings = groupings_of(rules, settings.joint, schema, compared, settings.secret, prefix)
     return dataclasses.replace(job, groupings=groupings)
 
 
@@ -142,7 +140,7 @@ def _measure_choices(
     trials = []
     for solutions in zip(*by_grouping(solved), strict=True):
         measured = measure(job, settings, solutions)
-        points = {}
+        points: dict[str, SweepPoint] = {}
         for solution in solutions:
             points |= points_of(job, solution, measured.columns)
         for name, point in points.items():

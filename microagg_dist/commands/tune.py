@@ -1,6 +1,7 @@
 """`microagg tune`: the settings that lose least within the limits, with no release."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
@@ -76,7 +77,7 @@ def perform(call: Call, progress: Progress | None) -> TuneSummary:
     places.check_apart(listing)
     counter = _TryCounter(progress)
     with start_temporary_job(places, counter) as started:
-        job = prepare(started, listing, space.given)
+        job = prepare(started, listing, space.given, alternatives=space.strongest)
         schema = job.source.reader.schema
         tries = _Tries(job, space, counter)
         best = tries.search()
@@ -96,6 +97,7 @@ def perform(call: Call, progress: Progress | None) -> TuneSummary:
             detected=job.detected,
             trials=tries.trials,
             best=best.trial,
+            notes=list(_notes(settings, tries.trials, best.trial)),
             settings=_job_of(best.settings),
         )
         summary = judged(msgspec.structs.replace(best.settings, strict=False), summary)
@@ -158,7 +160,7 @@ class _Space:
     def strongest(self, schema: pa.Schema) -> Iterator[Settings]:
         """Those that take most memory."""
         for weakest, varied in self.families(schema):
-            choice = weakest._replace(k=LARGEST_K, **{varied or "spread": 99})
+            choice = weakest._replace(k=LARGEST_K).at(varied or "spread", 99)
             yield self.settings(choice, schema)
 
     def _with(self, choice: Choice, spreadable: Sequence[Rule]) -> Settings:
@@ -293,10 +295,8 @@ class _Tries:
             ]
             prefix = f"order{len(self._groupings)}-g"
             self._groupings[order] = groupings_of(
-                weakest, choice.joint, self._schema, (), settings.secret
+                weakest, choice.joint, self._schema, (), settings.secret, prefix
             )
-            for grouping in self._groupings[order]:
-                grouping.key = prefix + grouping.key
         return job.solver.solve([(own, rules[own.rule.name]) for own in self._groupings[order]])
 
     def _without_more_suppression(self, settings: Settings, measured: Measured) -> Settings:
@@ -322,9 +322,26 @@ class _Tries:
             self._job.solver.forget(spent.solutions)
 
 
+def _notes(settings: Settings, trials: Sequence[Trial], best: Trial) -> Iterator[str]:
+    """Says so if the ban on more suppression has ruled out a try that might have led further."""
+    shares = [
+        max(column.share_suppressed or 0.0 for column in trial.columns.values())
+        for trial in trials
+        if any(own.measure == "share_suppressed" and not own.holds for own in trial.limits)
+        and (not best.passes or rank(trial)[1] < rank(best)[1])
+    ]
+    if shares and "share_suppressed" not in settings.limited_measures:
+        least = min(shares)
+        yield (
+            f"Tries that suppress more values than the given settings, {as_percent(least)} or "
+            f"more, were not followed up. --limit share_suppressed={math.ceil(100 * least)}% would "
+            "allow them, and may lose less."
+        )
+
+
 def _job_of(settings: Settings) -> dict[str, Any]:
     """With the limits, and with what makes the noise the same in every run."""
-    job = job_of(settings) | {"limits": _as_percentages(settings.limits)}
+    job: dict[str, Any] = job_of(settings) | {"limits": _as_percentages(settings.limits)}
     for name, limits in settings.column_limits.items():
         job["columns"][name]["limits"] = _as_percentages(limits)
     if settings.own_series:

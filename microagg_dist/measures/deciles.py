@@ -11,7 +11,7 @@ mean of one, and then taken as numbers of rows.
 import functools
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -155,10 +155,10 @@ def _least_bin(column: Analysed) -> int:
 @inline
 def _bin_of(value: float, least_bin: int) -> int:
     """A NaN gets the place after the bins."""
-    size = (np.float64(value).view(np.int64) & _WITHOUT_SIGN) >> _DROPPED_BITS
-    step = min(max(size - least_bin, 0), _HALF - 1)
+    size: Any = (np.float64(value).view(np.int64) & _WITHOUT_SIGN) >> _DROPPED_BITS
+    step: int = min(max(size - least_bin, 0), _HALF - 1)
     signed = _HALF + step if value >= 0 else _HALF - 1 - step
-    return _ROW_COUNT if np.isnan(value) else signed  # type: ignore[return-value]
+    return _ROW_COUNT if np.isnan(value) else signed
 
 
 @kernel

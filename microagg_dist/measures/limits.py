@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Collection, Iterator, Mapping
+from typing import TypeVar
 
 import msgspec
 
@@ -10,6 +11,8 @@ from microagg_dist.measures.table import MEASURES, told_apart
 from microagg_dist.notices import Kind
 from microagg_dist.results import Limit, Summary
 from microagg_dist.settings.declarations import Settings
+
+_Summary = TypeVar("_Summary", bound=Summary)
 
 
 @checking_settings()
@@ -62,7 +65,7 @@ def _held_against(name: str, limit: float, figures: object, column: str | None) 
     return Limit(measure=name, column=column, limit=limit, value=value, holds=holds)
 
 
-def judged(settings: Settings, summary: Summary) -> Summary:
+def judged(settings: Settings, summary: _Summary) -> _Summary:
     """The summary with its `limits` and `broken_limits`. A dry run has only warnings to judge."""
     limits = [] if summary.dry_run else limits_on(settings, summary, summary.columns)
     broken = [_sentence(limit) for limit in limits if not limit.holds]

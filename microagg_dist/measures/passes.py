@@ -43,9 +43,13 @@ class Measured(NamedTuple):
 
 
 def is_requested(settings: Settings) -> bool:
-    """Whether the job computes the measures on request. They need the released values."""
+    """Whether the job computes the measures on request."""
     has_limit = any(MEASURES[name].on_request for name in settings.limited_measures)
     return bool(has_limit or settings.known or settings.compare_by or settings.report)
+
+
+def needs_released_values(settings: Settings) -> bool:
+    return is_requested(settings) or any(rule.has_tail for rule in settings.rules)
 
 
 def with_measuring(needs: MemoryEstimate, settings: Settings, schema: pa.Schema) -> MemoryEstimate:

@@ -111,4 +111,4 @@ class Analysed(NamedTuple):
             return np.empty(0, np.int64)
         scale = self.weight_scale * 2.0 ** (self.bits - _WEIGHT_ROOM)
         scaled = np.nan_to_num(floats_of(rows.batch[self.weight]) * scale)
-        return np.ceil(scaled.clip(0, self.largest_weight)).astype(np.int64)
+        return np.asarray(np.ceil(scaled.clip(0, self.largest_weight)), np.int64)

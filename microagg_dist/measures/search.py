@@ -8,12 +8,13 @@ exceptions, so the result is the best of what was tried, and not a proven optimu
 import bisect
 import math
 from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from microagg_dist.measures.table import MEASURES
 from microagg_dist.results import Limit, Trial
 from microagg_dist.settings.declarations import Joint
 
+Varied = Literal["spread", "noise"]
 LARGEST_K = 1000  # unless the given one is larger
 _KS = [*range(1, 13), 14, 16, 18, 20, 22, 25, 30, 35, 40, 50, 60, 70, 80, 100, 120, 150, 200]
 _KS += [250, 300, 400, 500, 700, LARGEST_K]
@@ -32,12 +33,15 @@ class Choice(NamedTuple):
     spread: float = 0
     noise: float = 0
 
+    def at(self, varied: Varied, percent: float) -> "Choice":
+        return self._replace(spread=percent) if varied == "spread" else self._replace(noise=percent)
+
 
 class Family(NamedTuple):
     """The choices that differ from `weakest` in k, and in the percentage `varied`, if any."""
 
     weakest: Choice
-    varied: str | None  # a field of `Choice`
+    varied: Varied | None
 
 
 def excess(limit: Limit) -> float:
@@ -127,10 +131,10 @@ class Search:
     def _least_percent(
         self, family: Family, start: Choice, risks: Collection[str]
     ) -> Choice | None:
-        name = str(family.varied)
-        floor = getattr(family.weakest, name)
+        varied = family.varied or "spread"
+        floor = getattr(family.weakest, varied)
         percents = [floor, *(percent for percent in _PERCENTS if percent > floor)]
-        choices = [start._replace(**{name: percent}) for percent in percents]
+        choices = [start.at(varied, percent) for percent in percents]
         found = self._least(choices, percents, choices.index(start), risks)
         if found and risks == _ALL_RISKS:  # a shift jumps about with the groups' borders
             for choice in choices[choices.index(found) :][: 1 + _MORE_PERCENTS]:

@@ -8,6 +8,7 @@ The command line reads this file, so it imports no heavy library.
 
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
+from decimal import Decimal
 from fractions import Fraction
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -38,7 +39,11 @@ def as_share(share: float) -> str:
 
 def as_percent(fraction: float) -> str:
     """Three digits, however small."""
-    return f"{100 * fraction:.3g}%" if fraction < 1 else f"{fraction:,.0%}"
+    return f"{Decimal(f'{100 * fraction:.3g}'):f}%" if fraction < 1 else f"{fraction:,.0%}"
+
+
+def as_shift(fraction: float) -> str:
+    return "<0.001%" if 0 < fraction < 1e-5 else as_percent(fraction)
 
 
 def told_apart(value: float, limit: float) -> tuple[str, str]:
@@ -80,7 +85,7 @@ class Measure:
 
 def relative_change(change: float | Fraction, original: float | Fraction) -> float:
     """Without its sign. Any change from zero counts as 100%."""
-    return float(abs(change / original)) if original else float(change != 0)
+    return abs(float(change / original)) if original else float(change != 0)
 
 
 def _share_within(name: str, title: str, parts: int) -> Measure:
@@ -134,7 +139,7 @@ _ENTRIES = [
         "The relative change of the column's weighted total. A suppressed value is lost to it.",
         is_risk=False,
         from_tally=lambda tally: relative_change(tally.sums.change, tally.sums.total),
-        notation=as_percent,
+        notation=as_shift,
         for_dates=False,
         hidden_at_zero=True,
     ),
@@ -144,7 +149,7 @@ _ENTRIES = [
         "decile shift",
         "The largest relative change among the column's nine deciles.",
         is_risk=False,
-        notation=as_percent,
+        notation=as_shift,
         for_dates=False,
     ),
     Measure(
@@ -154,7 +159,7 @@ _ENTRIES = [
         "The largest relative change of the column's mean in a subgroup of --compare-by that has "
         f"{LEAST_SUBGROUP} records or more.",
         is_risk=False,
-        notation=as_percent,
+        notation=as_shift,
         for_dates=False,
     ),
     Measure(

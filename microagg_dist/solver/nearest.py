@@ -21,6 +21,7 @@ PLAIN, ASINH = METRICS = range(2)
 _MOST_AXES = 8  # that are cut into slabs
 _SLABS = 2048  # on all the axes together
 _MARGIN = 1e-9  # widens a ball's box by more than any rounding
+_TOO_SMALL_TO_SQUARE = 1e-150
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 _LOG_SERIES = tuple(2 / power for power in range(21, 0, -2))
 _ROOT_OF_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
@@ -28,7 +29,7 @@ _LOG_OF_TWO = 0.6931471805599453
 
 
 class Balls(NamedTuple):
-    """Ball b belongs to record b % records, under metric b // records."""
+    """`balls_of` gives those of all the records under one metric, and then under the other."""
 
     keys: Words
     centres: Floats  # a row for each, in its metric's space; zero where missing
@@ -136,7 +137,9 @@ def _boxes(balls: Balls, factors: Floats) -> list[Floats]:
     centres = balls.centres[:, :_MOST_AXES].T
     scales = factors[balls.metrics, :_MOST_AXES].T
     with np.errstate(all="ignore"):
-        reach = np.where(scales > 0, np.sqrt(balls.nearest) / scales, np.inf)
+        reach = np.where(
+            scales > 0, (np.sqrt(balls.nearest) + _TOO_SMALL_TO_SQUARE) / scales, np.inf
+        )
         reach += _MARGIN * reach + 1e-14 * np.abs(centres)
         ends = (centres - reach, centres + reach)
         return [np.where(balls.metrics == ASINH, np.sinh(end), end) for end in ends]
