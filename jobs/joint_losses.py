@@ -2,8 +2,8 @@
 
 Each TABLE is a Parquet file of numeric columns without missing values. A column `id` is skipped.
 
-With `--cells`, it prints what the borders between the cells of `path` cost at k = 3: the loss and
-CPU time with mended borders, with the first round alone, and with all the rows in one cell.
+With `--tiles`, it prints what the borders between the tiles of `path` cost at k = 3: the loss and
+CPU time with mended borders, with the first round alone, and with all the rows in one tile.
 """
 
 import argparse
@@ -47,12 +47,12 @@ def print_losses(path: Path) -> None:
         print(f"| {name} | {k} | {figures} | {1 - losses[-1] / losses[0]:.1%} |")
 
 
-def print_cost_of_cells(path: Path) -> None:
+def print_cost_of_tiles(path: Path) -> None:
     values = read(path)
     with patch.object(search, "_MOST_ROWS", 64):  # compiles both rounds before the clock starts
         joint_loss(values[:200], 3, "path")
     searches: dict[str, contextlib.AbstractContextManager[object]] = {
-        "One cell": patch.multiple(search, _MOST_ROWS=len(values), _MOST_VALUES=values.size),
+        "One tile": patch.multiple(search, _MOST_ROWS=len(values), _MOST_VALUES=values.size),
         "First round alone": patch.object(
             local_search, "_mend_borders", lambda runner, key, problem, *_: problem.column
         ),
@@ -71,13 +71,13 @@ def print_cost_of_cells(path: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", metavar="TABLE", type=Path, nargs="+")
-    parser.add_argument("--cells", action="store_true", help="compare with one cell, not with MDAV")
+    parser.add_argument("--tiles", action="store_true", help="compare with one tile, not with MDAV")
     arguments = parser.parse_args()
-    if arguments.cells:
-        print("| Table | Search | Loss | More than in one cell | CPU seconds |")
+    if arguments.tiles:
+        print("| Table | Search | Loss | More than in one tile | CPU seconds |")
         print("|---|---|---|---|---|")
     else:
         print("| Table | k | MDAV | zsum | pca | path | path loses less than MDAV by |")
         print("|---|---|---|---|---|---|---|")
     for table in arguments.tables:
-        (print_cost_of_cells if arguments.cells else print_losses)(table)
+        (print_cost_of_tiles if arguments.tiles else print_losses)(table)

@@ -133,7 +133,8 @@ def can_be_key(kind: pa.DataType) -> bool:
 def key_bytes(array: pa.Array) -> tuple[NDArray[np.uint8], NDArray[np.int64], Flags]:
     """Each row's value as bytes that are equal when the values are: data, offsets, validity."""
     array = plain(array)
-    kind, valid = array.type, validity(array)
+    kind = array.type
+    valid = validity(array)
     values: NDArray[Any]
     if array.null_count == len(array):
         values = np.zeros(len(array), np.uint8)
@@ -155,7 +156,8 @@ def key_bytes(array: pa.Array) -> tuple[NDArray[np.uint8], NDArray[np.int64], Fl
 
 def take(column: pa.Array | pa.ChunkedArray, rows: NDArray[np.intp]) -> Any:
     """Arrow cannot take from string and binary views, so those go by way of their plain form."""
-    indices, kind = from_values(rows, pa.int64()), _without_views(column.type)
+    indices = from_values(rows, pa.int64())
+    kind = _without_views(column.type)
     return (
         column.take(indices)
         if kind == column.type

@@ -24,12 +24,17 @@ def tables_of(batches: Iterable[pa.RecordBatch], budget: int, rows: float) -> It
         added = batch.nbytes + _ARRAY_BYTES * batch.num_columns
         if count and (size + added > budget or count + batch.num_rows > rows):
             yield pa.Table.from_batches(held)
-            held, size, count = [], 0, 0
+            held = []
+            size = 0
+            count = 0
         held.append(batch)
-        size, count = size + added, count + batch.num_rows
+        size = size + added
+        count = count + batch.num_rows
         if count and (size >= budget or count >= rows):
             yield pa.Table.from_batches(held)
-            held, size, count = [], 0, 0
+            held = []
+            size = 0
+            count = 0
     if count:
         yield pa.Table.from_batches(held)
 

@@ -72,7 +72,10 @@ class Codec:
         if is_time(kind) and (decimals is not None or digits):
             flag = "--digits" if digits else "--decimals"
             raise InputError(f"{flag} cannot round column {name!r}, whose type is {kind}.")
-        self.name, self.type, self._decimals, self._digits = name, kind, decimals, digits
+        self.name = name
+        self.type = kind
+        self._decimals = decimals
+        self._digits = digits
         self.is_float = bool(pa.types.is_floating(kind))
         self.is_date = is_time(kind) and not pa.types.is_duration(kind)  # its zero is arbitrary
         self._is_decimal = bool(pa.types.is_decimal(kind))

@@ -85,7 +85,8 @@ def enum_levels(field: pa.Field) -> list[bytes]:
 
 
 def _parse_levels(listed: bytes) -> list[bytes]:
-    levels, start = [], 0
+    levels = []
+    start = 0
     while (end := listed.find(b";", start)) > 0 and listed[start:end].isdigit():
         start = end + 1 + int(listed[start:end])
         levels.append(listed[end + 1 : start])
@@ -143,7 +144,8 @@ def _recoded(array: pa.Array, codes: Mapping[bytes, int], entries: pa.Array) -> 
 
 
 def _with_entries(array: pa.Array, new_codes: NDArray[Any], entries: pa.Array) -> pa.Array:
-    kind, valid = array.type, validity(array.indices)
+    kind = array.type
+    valid = validity(array.indices)
     codes = np.where(valid, stored_values(array.indices, str(kind.index_type)), 0)
     indices = from_values(new_codes[codes].astype(codes.dtype), kind.index_type, valid)
     return pa.DictionaryArray.from_arrays(indices, entries, ordered=kind.ordered, safe=False)

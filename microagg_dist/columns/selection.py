@@ -64,7 +64,9 @@ class Selection:
 
     def tails(self, exact: NDArray[Any]) -> tuple[Flags, Flags]:
         """The rows in the lower tail, and those in the upper."""
-        exact, low, high = self._widen(exact), self._below, self._above
+        exact = self._widen(exact)
+        low = self._below
+        high = self._above
         lower = upper = np.zeros(len(exact), bool)
         if low is not None:
             lower = exact < (low if self._is_float else math.ceil(low))

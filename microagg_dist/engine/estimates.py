@@ -63,7 +63,9 @@ def _leaves(kind: pa.DataType) -> int:
 
 
 def _row_bytes(grouping: Grouping) -> int:
-    record, row, values = 8 * grouping.record_words, 8 * grouping.row_words, 8 * len(grouping.rules)
+    record = 8 * grouping.record_words
+    row = 8 * grouping.row_words
+    values = 8 * len(grouping.rules)
     strata = 32 if grouping.has_strata else 0  # every row can be a stratum
     rounding = 32 if any(codec.rounds for codec in grouping.codecs) else 0
     splitting = 2 * record + 2
@@ -100,13 +102,13 @@ def _task_bytes(grouping: Grouping, k: int, row_bytes: int, rows: int) -> int:
     columns = len(grouping.rules)
     window = k * (24 * (columns + 8) + 4 * row_bytes)
     under_rules = 0
-    if _search_bytes(grouping):  # the cells within reach, and one block's sums
+    if _search_bytes(grouping):  # the cells within reach, and one wave's sums
         held = 8 * (CELL_WORDS if _has_grid(grouping) else grouping.row_words) + 44
         under_rules = min(MOST_CELLS + 4 * k + STEP_CELLS, rows) * (2 * held + 40)
     if grouping.joint != "path":
         return window + under_rules
-    cells = local_search.cell_bytes(k, columns) + 2 * local_search.cell_rows(k, columns) * row_bytes
-    return window + max(under_rules, cells, 32 * columns * local_search.SAMPLE_ROWS)
+    tiles = local_search.tile_bytes(k, columns) + 2 * local_search.tile_rows(k, columns) * row_bytes
+    return window + max(under_rules, tiles, 32 * columns * local_search.SAMPLE_ROWS)
 
 
 def scratch_bytes(rows: int, groupings: Sequence[Grouping], plan: Plan, report: bool) -> int:
@@ -115,7 +117,8 @@ def scratch_bytes(rows: int, groupings: Sequence[Grouping], plan: Plan, report: 
     batches = len(plan.batches(math.ceil(rows / plan.chunk_rows)))
     peak = held = float(sum(8 * grouping.record_words for grouping in groupings))
     for grouping in groupings:
-        record, row = 8 * grouping.record_words, 8 * grouping.row_words
+        record = 8 * grouping.record_words
+        row = 8 * grouping.row_words
         strata = 16 / grouping.rule.k if grouping.rule.by else 0
         reordered = row + 8 if grouping.joint == "path" else 0
         stages = [  # what each writes, and what it deletes batch by batch

@@ -1,10 +1,10 @@
 """The same stages for a table that fits in memory: one chunk, no threads, and arrays for files."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -18,8 +18,7 @@ from microagg_dist.engine.released import ReleasedStream
 from microagg_dist.engine.solve import Solver
 from microagg_dist.engine.sorted_way import find_groups, sort_groupings
 from microagg_dist.errors import InputError
-from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.runtime.scratch import Shard
 from microagg_dist.solver import groups, shuffle
 from microagg_dist.solver.sort import MAX_ROWS
 
@@ -58,7 +57,7 @@ def group_numbers(batch: pa.RecordBatch, grouping: Grouping) -> Ints:
     return everywhere
 
 
-def _one_chunk(batch: pa.RecordBatch, grouping: Grouping) -> tuple["_Inline", Plan, Partition]:
+def _one_chunk(batch: pa.RecordBatch, grouping: Grouping) -> tuple["_PlainCalls", Plan, Partition]:
     rows = batch.num_rows
     if rows > MAX_ROWS:
         raise InputError(f"At most {MAX_ROWS:,} values can be grouped in memory. Use run().")
@@ -66,7 +65,7 @@ def _one_chunk(batch: pa.RecordBatch, grouping: Grouping) -> tuple["_Inline", Pl
         warnings.warn("Values beyond 2^53 are computed in float64.", stacklevel=5)
     plan = Plan(chunk_rows=max(rows, 1), threads=1, processes=1, io_bytes=0, memory=0)
     plan = plan._replace(cell_bytes=_CELL_BYTES)
-    return _Inline(), plan, _Table(0, 0, 0, (0, rows) if rows else (0,), batch)
+    return _PlainCalls(), plan, _Table(0, 0, 0, (0, rows) if rows else (0,), batch)
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ class _Table(Partition):
         yield "", self.batch
 
 
-class _Arrays(Scratch):
+class _HeldArrays:
     """Holds what tasks put, without a copy. So no task may change an array after it."""
 
     def __init__(self) -> None:
@@ -101,16 +100,16 @@ class _Arrays(Scratch):
             for name, start, rows in shards
             if rows
         ]
-        return (
-            parts[0] if len(parts) == 1 else np.concatenate([np.empty((0, *shape), dtype), *parts])
-        )
+        if len(parts) == 1:
+            return parts[0]
+        return np.concatenate([np.empty((0, *shape), dtype), *parts])
 
 
-class _Inline(Runner):
+class _PlainCalls:
     """Calls each task in the caller's thread."""
 
     def __init__(self) -> None:
-        self.work = _Arrays()
+        self.work = _HeldArrays()
 
     def run(
         self, stage: str, function: Callable[..., Result], arguments: Iterable[Sequence[Any]]
@@ -123,14 +122,15 @@ class _Inline(Runner):
         key: str,
         function: Callable[..., Result],
         arguments: Iterable[Sequence[Any]],
-        *more: Any,
-        **options: Any,
+        *,
+        frees: Mapping[int, Sequence[str]] | None = None,
     ) -> list[Result]:
         results = [function(self.work, *own) for own in arguments]
-        for names in cast(dict[int, list[str]], options.get("frees") or {}).values():
-            self.delete(stage, names)
+        for names in (frees or {}).values():
+            for name in names:
+                self.work.arrays.pop(name, None)
         return results
 
-    def delete(self, stage: str, names: Sequence[str]) -> None:
-        for name in names:
-            self.work.arrays.pop(name, None)
+    def delete_all(self, stage: str, starts: tuple[str, ...]) -> None:
+        for name in [name for name in self.work.arrays if name.startswith(starts)]:
+            del self.work.arrays[name]

@@ -41,7 +41,8 @@ class Places:
         input = input if isinstance(input, str) else None
         check_storage_options(resources, input, output, report, audit)
         shared = resources.storage_options
-        self.resources, self._input = resources, input
+        self.resources = resources
+        self._input = input
         self.output = (
             open_store(output, shared | resources.output_storage_options) if output else None
         )

@@ -14,7 +14,7 @@ from microagg_dist.columns.arrays import Flags, validity
 from microagg_dist.columns.records import Decoded, Grouping
 from microagg_dist.columns.strata import SharedStrata
 from microagg_dist.compiled.kernels import Words
-from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.runtime.scratch import Arrays
 from microagg_dist.runtime.shuffle import Shuffle, buckets_of, count_matrix, scatter
 from microagg_dist.solver.lookup import count_flags
 
@@ -66,7 +66,7 @@ class LeftOut:
             count_flags(counts, numbers, rows)
             self._counts[kind] = counts
 
-    def store(self, work: Scratch, strata: SharedStrata) -> None:
+    def store(self, work: Arrays, strata: SharedStrata) -> None:
         """Add a file with what was counted since the last one, if anything was."""
         parts = []
         for kind, counts in self._counts.items():

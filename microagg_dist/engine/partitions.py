@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from microagg_dist.engine.plan import Plan, even_bounds, plan_partitions
 from microagg_dist.readers.table import Reader, RowGroups, Source
-from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.runtime.scratch import Arrays
 from microagg_dist.runtime.tasks import stop_if_asked
 
 Labelled = tuple[str, pa.RecordBatch]  # rows, and how a message names their file
@@ -37,7 +37,7 @@ class Partition(ABC):
     def chunks(self) -> range:
         return range(self.first_chunk, self.first_chunk + len(self.chunk_bounds) - 1)
 
-    def opened(self, work: Scratch) -> "Partition":
+    def opened(self, work: Arrays) -> "Partition":
         """Itself, ready to be read in the task that has this access to the work folder."""
         return self
 

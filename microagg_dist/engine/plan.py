@@ -14,22 +14,24 @@ MAX_CHUNK_ROWS = 1 << 30
 SORTED_SLACK = 1.15  # how much larger than a chunk a sorted partition can be
 SAMPLE_PER_PARTITION = 1024  # keeps a sorted partition within that, by five sigma
 
-_LEAST_IO, _USUAL_IO = 8 * MB, 32 * MB
+_LEAST_IO = 8 * MB
+_USUAL_IO = 32 * MB
 _IO_COPIES = 3  # a batch being read, a row group being gathered, and the writer's buffers
 _LEAST_CHUNK = 1 << 15
 _SMALL_INPUT = 1 << 18  # below this, more tasks cost more than a second thread gains
 _CACHED_CHUNK = 1 << 21  # above this, sorting leaves the processor's cache
-_LOCAL_SHARD, _REMOTE_SHARD = 1 << 13, 1 << 18  # rows that make one read worth its overhead
-_BATCH_TASKS, _MOST_BATCHES = 6, 8  # per thread, so that few threads wait at a batch's end
+_LOCAL_SHARD = 1 << 13  # rows that make one read worth its overhead
+_REMOTE_SHARD = 1 << 18
+_BATCH_TASKS = 6  # per thread, so that few threads wait at a batch's end
+_MOST_BATCHES = 8
 _TINY_SHARD_RATIO = 8
 _SHARD_BYTES = 24
-_LOCAL_PARTITION, _REMOTE_PARTITION = (
-    512 * MB,
-    1024 * MB,
-)  # decoded; larger ones make fewer requests
+_LOCAL_PARTITION = 512 * MB  # decoded
+_REMOTE_PARTITION = 1024 * MB  # larger ones make fewer requests
 _PARTITION_FILES = 256
 _MERGED_CELL_BYTES = 160
-_WINDOW_CELLS, _WINDOW_CELL_BYTES = 320_000, 240  # what the search holds of them besides
+_WINDOW_CELLS = 320_000  # that the search holds besides
+_WINDOW_CELL_BYTES = 240
 _GROUP_BYTES = 300  # which leaves half to the write, even if each group is a stratum
 _MOST_CELL_BYTES = 2000 * MB
 _FOOTER_BYTES = 1900  # per column and row group, as a writer closes its file
@@ -203,8 +205,11 @@ def plan_partitions(
                 if group > first:
                     partitions[-1].append(Span(file, first, group))
                 partitions.append([])
-                first, rows, size = group, 0, 0
-            rows, size = rows + count, size + added
+                first = group
+                rows = 0
+                size = 0
+            rows += count
+            size += added
         partitions[-1].append(Span(file, first, len(groups)))
     return partitions
 

@@ -16,7 +16,7 @@ from microagg_dist.columns.strata import SharedStrata
 from microagg_dist.compiled.kernels import Array, Floats, Ints
 from microagg_dist.engine.partitions import Partition
 from microagg_dist.errors import RunError
-from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.runtime.scratch import Arrays, Shard
 from microagg_dist.solver import shuffle
 from microagg_dist.solver.lookup import look_up, ranges_of
 from microagg_dist.solver.sums import RunningSums, Scaling, Sums
@@ -60,7 +60,7 @@ class Shuffled(NamedTuple):
         own = slice(place, place + 1)
         return self._replace(ids=self.ids[own], offsets=self.offsets[own], counts=self.counts[own])
 
-    def load(self, work: Scratch, place: int) -> tuple[Array, Array, Ints]:
+    def load(self, work: Arrays, place: int) -> tuple[Array, Array, Ints]:
         """The arguments of `shuffle.unsplit` for the partition's chunk at this place."""
         counts = self.counts[place]
         spans = enumerate(zip(self.offsets[place].tolist(), counts.tolist(), strict=True))
@@ -97,7 +97,7 @@ def inputs_of_parts(parts: Iterable[ReleasedPart]) -> list[str]:
 
 
 def open_streams(
-    work: Scratch, partition: Partition, parts: Iterable[ReleasedPart]
+    work: Arrays, partition: Partition, parts: Iterable[ReleasedPart]
 ) -> list["ReleasedStream"]:
     """Give each batch to all of them in turn, and its keys are hashed only once."""
     strata = SharedStrata()
@@ -109,7 +109,7 @@ class ReleasedStream:
 
     def __init__(
         self,
-        work: Scratch,
+        work: Arrays,
         partition: Partition,
         part: ReleasedPart,
         strata: SharedStrata | None = None,
@@ -171,7 +171,7 @@ class _StoredValues:
 
     def __init__(
         self,
-        work: Scratch,
+        work: Arrays,
         partition: Partition,
         shuffled: Shuffled,
         units: str | None,

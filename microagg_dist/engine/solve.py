@@ -29,7 +29,7 @@ from microagg_dist.engine.stages.scan import Scanned
 from microagg_dist.engine.stages.trace import Grouped, GroupedColumn, Loss, aggregate
 from microagg_dist.engine.stages.units import copy_to_members
 from microagg_dist.engine.ways import common_grid, plan_countings
-from microagg_dist.runtime.runner import Runner
+from microagg_dist.runtime.runner import Tasks
 from microagg_dist.settings.declarations import Rule
 from microagg_dist.solver.grid import Grid
 from microagg_dist.solver.groups import Moments
@@ -77,7 +77,7 @@ class Solver:
     """
 
     def __init__(
-        self, runner: Runner, plan: Plan, partitions: Sequence[Partition], sorts: bool = False
+        self, runner: Tasks, plan: Plan, partitions: Sequence[Partition], sorts: bool = False
     ) -> None:
         self._runner = runner
         self._plan = plan
@@ -158,7 +158,8 @@ class Solver:
         self, call: str, columns: Sequence[tuple[Grouping, list[Choice]]]
     ) -> dict[str, Solution]:
         """The solutions of those groupings for which cells pay, by their choices' keys."""
-        runner, plan = self._runner, self._plan
+        runner = self._runner
+        plan = self._plan
         rules = [(grouping, [choice.rule for choice in own]) for grouping, own in columns]
         planned = [
             ((counting.grouping.key, counting.grid), counting, choices)
@@ -189,7 +190,8 @@ class Solver:
     def _by_sorted_rows(
         self, records: SortedRecords, choice: Choice, keep_values: bool, last_use: bool
     ) -> Solution:
-        runner, plan = self._runner, self._plan
+        runner = self._runner
+        plan = self._plan
         key, rule = choice
         grouping = records.scanned.grouping
         if grouping.joint and not last_use:
@@ -227,8 +229,7 @@ class Solver:
     def forget(self, solutions: Sequence[Solution]) -> None:
         """Delete the files that only these solutions need, and those named after them."""
         starts = tuple(f"{one.grouped.key}{mark}" for one in solutions for mark in "-.")
-        names = [entry.name for entry in self._runner.store.entries()]
-        self._runner.delete("trace", [name for name in names if name.startswith(starts)])
+        self._runner.delete_all("trace", starts)
 
     def _measured(
         self, key: str, partitions: Sequence[Partition], solutions: list[Solution]
@@ -268,14 +269,14 @@ def _refuse_failed_strata(
 
 
 def _solve_means(
-    runner: Runner, plan: Plan, partitions: Sequence[Partition], groupings: Sequence[Grouping]
+    runner: Tasks, plan: Plan, partitions: Sequence[Partition], groupings: Sequence[Grouping]
 ) -> list[Regrouped]:
     pairs = [(grouping, grouping.rule) for grouping in groupings]
     solutions = Solver(runner, plan, partitions).solve(pairs, last_use=True)
     return [Regrouped(one.released, one.loss.small_strata) for one in solutions]
 
 
-def baseline(runner: Runner, solution: Solution) -> Loss | None:
+def baseline(runner: Tasks, solution: Solution) -> Loss | None:
     """What groups of fixed size lose along the same order. None under a spread or noise."""
     grouped = solution.grouped
     grouping = grouped.grouping

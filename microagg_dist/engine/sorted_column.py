@@ -7,7 +7,7 @@ import numpy as np
 
 from microagg_dist.compiled.kernels import Array, Ints, Words
 from microagg_dist.runtime.disk_array import DiskArray
-from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.runtime.scratch import Arrays, Shard
 
 
 class Ends(NamedTuple):
@@ -36,7 +36,7 @@ class Strata(NamedTuple):
     total: int
     small: int  # those with fewer than k rows
 
-    def bounds(self, work: Scratch, start: int, stop: int) -> Ints:
+    def bounds(self, work: Arrays, start: int, stop: int) -> Ints:
         """The borders of the strata that hold the positions start..stop-1."""
         return self.named(work, start, stop)[0]
 
@@ -45,7 +45,7 @@ class Strata(NamedTuple):
         ends = [len(self.listed)] if self.counts is None else self.tails[self.counts > 0].tolist()
         return sorted({0, *ends})
 
-    def named(self, work: Scratch, start: int, stop: int) -> tuple[Ints, Words]:
+    def named(self, work: Arrays, start: int, stop: int) -> tuple[Ints, Words]:
         """The borders, and the first word of each stratum's hash, which is that of its `--by`."""
         if self.counts is None:
             return np.array([0, len(self.listed)]), np.zeros(1, np.uint64)
@@ -94,7 +94,7 @@ class SortedColumn(NamedTuple):
 
 
 def list_strata(
-    work: Scratch, file: str, starts: Ints, hashes: Array, ids: Ints, rows: int, k: int
+    work: Arrays, file: str, starts: Ints, hashes: Array, ids: Ints, rows: int, k: int
 ) -> Ends:
     """Write a partition's list. `ids` has two words for its first stratum, and ends likewise."""
     work.put(file, np.column_stack([starts, hashes.view(np.int64)]))

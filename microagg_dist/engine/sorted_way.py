@@ -22,7 +22,7 @@ from microagg_dist.engine.stages.split import Shards, split
 from microagg_dist.engine.stages.standardise import standardise
 from microagg_dist.engine.stages.trace import GroupedColumn, Loss, Path, released_array, trace
 from microagg_dist.engine.stages.units import Units, find_units
-from microagg_dist.runtime.runner import Runner
+from microagg_dist.runtime.runner import Tasks
 from microagg_dist.settings.declarations import Rule
 from microagg_dist.solver.standardise import Standard
 from microagg_dist.solver.sums import scalings_of
@@ -40,7 +40,7 @@ class SortedRecords(NamedTuple):
 
 
 def sort_groupings(
-    runner: Runner, plan: Plan, partitions: Sequence[Partition], groupings: Sequence[Grouping]
+    runner: Tasks, plan: Plan, partitions: Sequence[Partition], groupings: Sequence[Grouping]
 ) -> Iterator[SortedRecords]:
     """Scan all the groupings, so that bad input is refused early. Then sort one after another."""
     of_rows = [grouping for grouping in groupings if not grouping.rule.unit]
@@ -68,7 +68,7 @@ def sort_groupings(
 
 
 def find_groups(
-    runner: Runner, key: str, plan: Plan, records: SortedRecords, rule: Rule
+    runner: Tasks, key: str, plan: Plan, records: SortedRecords, rule: Rule
 ) -> tuple[GroupedColumn, int]:
     """The groups, and how many rows the shortest path went over more than once."""
     grouping = records.scanned.grouping
@@ -98,7 +98,7 @@ def find_groups(
 
 
 def released_parts(
-    runner: Runner, records: SortedRecords, grouped: GroupedColumn, loss: Loss
+    runner: Tasks, records: SortedRecords, grouped: GroupedColumn, loss: Loss
 ) -> tuple[list[ReleasedPart], Loss]:
     """Where each partition finds its values. Rows of weight zero may be suppressed here."""
     grouping = grouped.grouping

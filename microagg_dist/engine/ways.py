@@ -16,7 +16,7 @@ from microagg_dist.engine.partitions import Partition
 from microagg_dist.engine.plan import Plan
 from microagg_dist.engine.stages.count import LEAST_CAPACITY, Counting, room_for_tables, runs_of
 from microagg_dist.engine.stages.shortest_path_with_rules import has_exact_cells
-from microagg_dist.runtime.runner import Runner
+from microagg_dist.runtime.runner import Tasks
 from microagg_dist.settings.declarations import Rule
 from microagg_dist.solver.grid import Grid
 from microagg_dist.solver.subcells import COUNT_MASK, HEAD, Table, table_bytes
@@ -42,7 +42,7 @@ def common_grid(grouping: Grouping, rules: Sequence[Rule]) -> Grid | None:
 
 
 def plan_countings(
-    runner: Runner,
+    runner: Tasks,
     plan: Plan,
     partitions: Sequence[Partition],
     wanted: Sequence[tuple[Grouping, Grid]],

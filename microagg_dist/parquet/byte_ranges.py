@@ -30,7 +30,8 @@ class RangeFile(SizedFile):
     def __init__(self, store: Store, name: str, size: int, whole: bool) -> None:
         super().__init__(size)
         self.failure: MicroaggError | None = None  # Arrow may report it as one of its own
-        self._store, self._name = store, name
+        self._store = store
+        self._name = name
         self._chunks: list[Span] = []
         self._held: list[tuple[int, memoryview]] = []
         self._tail: list[tuple[int, memoryview]] = []
@@ -101,7 +102,8 @@ class RangeFile(SizedFile):
         return None
 
     def _fetch(self, span: Span) -> tuple[int, memoryview]:
-        start, count = span[0], max(span[1] - span[0], 0)
+        start = span[0]
+        count = max(span[1] - span[0], 0)
         try:
             if self._disk is not None:
                 with disk_errors("read", self._store.label(self._name)):
@@ -136,7 +138,9 @@ class ReadAhead:
     """
 
     def __init__(self, store: Store, name: str, size: int, budget: int) -> None:
-        self._store, self._name, self.size = store, name, size
+        self._store = store
+        self._name = name
+        self.size = size
         self.room = min(_LOCAL_ROOM if store.is_local else BLOCK_BYTES, budget)
         self._buffer = self._held = memoryview(bytearray())
         self._start = 0
@@ -168,10 +172,12 @@ class ReadAhead:
             return self._held[skip : skip + count]
         run = bisect_right(self._runs, (start + 1,)) - 1
         ahead = min(self._runs[run][1] - start, self.room) if run >= 0 else 0
-        length, kept = max(count, ahead), self._held[skip:] if skip >= 0 else self._held[:0]
+        length = max(count, ahead)
+        kept = self._held[skip:] if skip >= 0 else self._held[:0]
         if len(self._buffer) < length:
             self._buffer = memoryview(bytearray(length))
         self._buffer[: len(kept)] = kept
         self._store.read_into(self._name, start + len(kept), self._buffer[len(kept) : length])
-        self._start, self._held = start, self._buffer[:length]
+        self._start = start
+        self._held = self._buffer[:length]
         return self._held[:count]

@@ -58,7 +58,9 @@ class Decoder:
         budget: int,
         spill_folder: str | None,
     ) -> None:
-        self._file, self._page_sizes, self._spill_folder = file, page_sizes, spill_folder
+        self._file = file
+        self._page_sizes = page_sizes
+        self._spill_folder = spill_folder
         self._widths = {field.name: type_width(field.type) for field in wanted}
         self._kept_encoded = {field.name for field in wanted if has_dictionary(field.type)}
         self.names = [name for name in self._widths if file.schema.get_field_index(name) >= 0]
@@ -112,10 +114,13 @@ class Decoder:
             added = sum(max(chunk.stored, chunk.encoded) for chunk in chunks)
             if run and (size + added > room or count > _RUN_CHUNKS):
                 yield run
-                run, size, count = {}, 0, 0
+                run = {}
+                size = 0
+                count = 0
             for chunk in chunks:
                 run.setdefault(owners[chunk.leaf], []).append(chunk)
-            size, count = size + added, count + len(chunks)
+            size += added
+            count += len(chunks)
         if run:
             yield run
 
@@ -235,7 +240,8 @@ def join_column_sets(column_sets: Iterable[Batches], folder: str | None) -> Batc
 
 def _spill(columns: Batches, spill: IO[bytes], folder: str) -> tuple[int, int]:
     """Append the batches. Only the writes are guarded: a fault in reading is the input's."""
-    start, writer = spill.tell(), None
+    start = spill.tell()
+    writer = None
     for batch in columns:
         with disk_errors("write a temporary file in", folder):
             writer = writer or pa.ipc.new_stream(spill, batch.schema.remove_metadata())

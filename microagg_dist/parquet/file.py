@@ -22,13 +22,17 @@ class ParquetFile:
     """An open file whose footer has been read."""
 
     def __init__(self, label: str, ranges: RangeFile, is_local: bool, int96_unit: str) -> None:
-        self.label, self.ranges, self.size, self.is_local = label, ranges, ranges.size, is_local
+        self.label = label
+        self.ranges = ranges
+        self.size = ranges.size
+        self.is_local = is_local
         self._int96_unit = int96_unit
         self.metadata: Any = None
         footer_bytes = self._footer_bytes()
         self.footer = ranges.hold_tail(footer_bytes + 8)[:-8]
         reader = self.reader()
-        self.metadata, self.schema = reader.metadata, reader.schema_arrow
+        self.metadata = reader.metadata
+        self.schema = reader.schema_arrow
         if footer_bytes - self.metadata.serialized_size == _SIGNATURE_BYTES:
             raise self._encrypted()
         self.leaves: dict[str, list[int]] = {}  # the Parquet columns of each top-level column
@@ -48,7 +52,8 @@ class ParquetFile:
 
     def reader(self, buffer_bytes: int = 0, **options: Any) -> Any:
         """A reader that holds one page of each column, not whole column chunks."""
-        reader, whole = ParquetReader(), self.ranges.whole  # Arrow reads that without the GIL
+        reader = ParquetReader()
+        whole = self.ranges.whole  # Arrow reads that without the GIL
         reader.open(
             pa.PythonFile(self.ranges, mode="r") if whole is None else pa.BufferReader(whole),
             metadata=self.metadata,
@@ -66,7 +71,8 @@ class ParquetFile:
         Asking pyarrow for such a chunk's metadata aborts the process. Starting to read it gives
         an exception instead, so each row group is started on a file that has no bytes to give.
         """
-        stub, reader = _Unreadable(self.size), ParquetReader()
+        stub = _Unreadable(self.size)
+        reader = ParquetReader()
         source = pa.PythonFile(stub, mode="r")
         reader.open(source, metadata=self.metadata, buffer_size=1, pre_buffer=False)
         for group in range(self.metadata.num_row_groups):

@@ -71,12 +71,15 @@ def group_chunks(file: ParquetFile, group: int, leaves: list[int]) -> list[Chunk
         raise corrupt(file.label)
     chunks = []
     for leaf in leaves if rows else ():
-        column, schema = details.column(leaf), file.leaf_schemas[leaf]
+        column = details.column(leaf)
+        schema = file.leaf_schemas[leaf]
         start = first_data = column.data_page_offset
         if column.has_dictionary_page and 0 < column.dictionary_page_offset < start:
             start = column.dictionary_page_offset
-        stored, encoded = column.total_compressed_size, column.total_uncompressed_size
-        values, is_list = column.num_values, schema.max_repetition_level > 0
+        stored = column.total_compressed_size
+        encoded = column.total_uncompressed_size
+        values = column.num_values
+        is_list = schema.max_repetition_level > 0
         in_file = 0 <= start <= start + stored <= file.size and not column.file_path
         if not in_file or values < rows or (values > rows and not is_list):
             raise corrupt(file.label)

@@ -59,7 +59,8 @@ def page_at(read_at: ReadAt, start: int, stop: int) -> Page:
     key = layouts.PAGE_DETAILS.get(header["type"])
     if key and key not in header:
         raise ThriftError("a page header lacks its details")
-    details, body = header[key] if key else {}, start + length
+    details = header[key] if key else {}
+    body = start + length
     page = Page(header, details, start, body, body + header["compressed_page_size"])
     if not body <= page.stop <= stop or page.size < 0 or page.values < 0:
         raise ThriftError("a page has an impossible size")
@@ -118,8 +119,10 @@ def _decompress(data: memoryview, size: int, codec: int) -> Data:
 
 def _hadoop_frames(data: memoryview, size: int) -> Iterator[Data]:
     while len(data):
-        plain, stored = int.from_bytes(data[:4], "big"), int.from_bytes(data[4:8], "big")
+        plain = int.from_bytes(data[:4], "big")
+        stored = int.from_bytes(data[4:8], "big")
         if plain > size or 8 + stored > len(data):
             raise ThriftError("not Hadoop's frames")
         yield _decompress(data[8 : 8 + stored], plain, layouts.LZ4_RAW)
-        data, size = data[8 + stored :], size - plain
+        data = data[8 + stored :]
+        size -= plain

@@ -60,7 +60,8 @@ def columns_of(schema: Sequence[Fields]) -> list[StoredColumn]:
         if not parents:
             columns.append(StoredColumn([], [], leaves))
         parent = parents.pop() if parents else Leaf({}, [], 0, 0)
-        repetition, children = element.get("repetition_type"), element.get("num_children", 0)
+        repetition = element.get("repetition_type")
+        children = element.get("num_children", 0)
         if "name" not in element or not 0 <= children < len(schema) - len(parents):
             raise ThriftError("the schema is not a tree")
         own = Leaf(

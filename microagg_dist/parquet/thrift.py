@@ -11,8 +11,19 @@ from typing import Any, NamedTuple
 Fields = dict[str, Any]
 Data = bytes | bytearray | memoryview
 
-BOOL, FALSE, BYTE, I16, I32, I64, DOUBLE, BINARY, LIST, STRUCT = 1, 2, 3, 4, 5, 6, 7, 8, 9, 12
-_SET, _MAP, _UUID = 10, 11, 13
+BOOL = 1
+FALSE = 2
+BYTE = 3
+I16 = 4
+I32 = 5
+I64 = 6
+DOUBLE = 7
+BINARY = 8
+LIST = 9
+STRUCT = 12
+_SET = 10
+_MAP = 11
+_UUID = 13
 _BITS = {I16: 16, I32: 32, I64: 64}
 _WIDTHS = {BOOL: 1, FALSE: 1, BYTE: 1, DOUBLE: 8, _UUID: 16}
 _DEEPEST = 32
@@ -72,7 +83,8 @@ def read_struct(data: Data, layout: Layout, at: int = 0, until: str = "") -> tup
 def _read_struct(data: Data, at: int, layout: Layout, until: str = "") -> tuple[Fields, int]:
     # This loop runs for every field of every page, so the common types are read in place.
     found: Fields = {}
-    fields, number = layout.fields, 0
+    fields = layout.fields
+    number = 0
     while tag := data[at]:
         at += 1
         wire = tag & 15
@@ -93,9 +105,11 @@ def _read_struct(data: Data, at: int, layout: Layout, until: str = "") -> tuple[
             if (value := data[at]) < 128:
                 at += 1
             elif (second := data[at + 1]) < 128:
-                value, at = value - 128 | second << 7, at + 2
+                value = value - 128 | second << 7
+                at += 2
             elif wire != I16 and (third := data[at + 2]) < 128:
-                value, at = value - 128 | second - 128 << 7 | third << 14, at + 3
+                value = value - 128 | second - 128 << 7 | third << 14
+                at += 3
             else:
                 found[name], at = _read_integer(data, at, wire)
                 continue
@@ -180,7 +194,8 @@ def _skip(data: Data, at: int, wire: int, depth: int) -> int:
 
 
 def _read_list_header(data: Data, at: int) -> tuple[int, int, int]:
-    count, wire = data[at] >> 4, data[at] & 15
+    count = data[at] >> 4
+    wire = data[at] & 15
     count, at = read_varint(data, at + 1) if count == 15 else (count, at + 1)
     _within(data, at + count)
     return count, wire, at
@@ -204,7 +219,8 @@ def read_varint(data: Data, at: int) -> tuple[int, int]:
     value = shift = 0
     while (byte := data[at]) > 127:
         value |= (byte & 127) << shift
-        at, shift = at + 1, shift + 7
+        at += 1
+        shift = shift + 7
         if shift > 63:
             raise ThriftError("a number is too long")
     return value | byte << shift, at + 1

@@ -17,7 +17,8 @@ class Encoder:
     """Has Arrow write tables of one schema as a Parquet file, each table as a row group."""
 
     def __init__(self, schema: pa.Schema, compression: str) -> None:
-        self._schema, self._compression = schema, compression
+        self._schema = schema
+        self._compression = compression
         self._dictionaries: list[str] = []
         self._probed_rows = 0
 
@@ -34,7 +35,8 @@ class Encoder:
         if table is not None and dictionaries:
             sample = table.slice(0, _PROBE_ROWS).to_batches()[0]
             if sample.num_rows > 2 * self._probed_rows:
-                self._dictionaries, self._probed_rows = repetitive_columns(sample), sample.num_rows
+                self._dictionaries = repetitive_columns(sample)
+                self._probed_rows = sample.num_rows
             del sample
         narrow = all(pa.types.is_primitive(field.type) for field in self._schema)
         with pq.ParquetWriter(

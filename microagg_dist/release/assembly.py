@@ -49,7 +49,8 @@ _CODEC_NUMBERS = {
 _PIECE_ROOM = 4 << 20
 _USUAL_ORDER: Fields = {"TYPE_ORDER": {}}
 # These versions left the dictionary page's header out of a chunk's size.
-_SHORT_SIZES, _HEADER_ROOM = re.compile(rb"parquet-mr( version 1\.[0-2]\.|$)"), 100
+_SHORT_SIZES = re.compile(rb"parquet-mr( version 1\.[0-2]\.|$)")
+_HEADER_ROOM = 100
 
 
 class EncodedPieces(NamedTuple):
@@ -114,7 +115,8 @@ class CopyingWriter:
         schema: pa.Schema,
     ) -> None:
         """`new` has the `encoded` columns of these rows. `schema` goes into the footer."""
-        reader, budget = self._part.reader, self._part.io_bytes
+        reader = self._part.reader
+        budget = self._part.io_bytes
         file.write(layouts.MAGIC)
         row_groups: list[bytes] = []
         orders: list[Fields] = []
@@ -122,7 +124,8 @@ class CopyingWriter:
             label = reader.label(groups.name)
             source = ReadAhead(reader.store, groups.stored_name, groups.size, budget // 2)
             batches = iter(()) if isinstance(new, EncodedPieces) else new
-            rows, counter = _RowCutter(batches), 0
+            rows = _RowCutter(batches)
+            counter = 0
             try:
                 for footer, chunks, count in self._input(source, groups, label):
                     with (
@@ -159,7 +162,8 @@ class CopyingWriter:
             for number, leaf in enumerate(column.leaves)
         }
         spare = _HEADER_ROOM * bool(_SHORT_SIZES.match(footer.fields.get("created_by", b"")))
-        end, room = source.size - len(data) - 8, len(footer.fields["schema"])
+        end = source.size - len(data) - 8
+        room = len(footer.fields["schema"])
 
         def chunks_of(group: Fields) -> dict[int, SourceChunk]:
             chunks = {}

@@ -142,7 +142,8 @@ def _encode_long_row_groups(
 
     Returns, by partition, the files in the work folder that hold the pieces of its new columns.
     """
-    threads, schema = job.plan.threads * job.plan.processes, columns.encoded
+    threads = job.plan.threads * job.plan.processes
+    schema = columns.encoded
     calls = []
     for part, shares in tasks if columns.copied else ():
         # A partition of several chunks has just one row group with rows.

@@ -79,7 +79,7 @@ class Figures(NamedTuple):
 
 
 class Distribution:
-    """The cells of one side that hold anything, in ascending order."""
+    """The intervals of one side that hold anything, in ascending order."""
 
     def __init__(self, side: Floats, edges: Floats, scale: float, k: int) -> None:
         used = np.flatnonzero(side[:, SUPPORT])
@@ -87,7 +87,7 @@ class Distribution:
         self.k, self.support = k, side[:, SUPPORT]
         self.weights, self._losses = side[:, WEIGHT], side[:, LOSS]
         self._weighted_sums = side[:, WEIGHTED_SUM]
-        # Unweighted, or one heavy record would stand for its cell. The clip undoes the rounding
+        # Unweighted, or one heavy record would stand for its interval. The clip undoes the rounding
         # of long sums, so that a repeated value comes back as it is.
         means = side[:, SUM] / self.support / scale
         self.means = np.clip(means, edges[used], np.nextafter(edges[used + 1], -np.inf))
@@ -123,7 +123,7 @@ class Distribution:
         return [float((per_rank * self._overlap(*ends[i : i + 2])).sum()) for i in range(bands)]
 
     def _overlap(self, start: int, stop: int) -> Floats:
-        """How many of the ranks start..stop-1 each cell holds."""
+        """How many of the ranks start..stop-1 each interval holds."""
         held: Floats = np.diff(np.clip(self._ranks, start, stop))
         return held
 
@@ -136,12 +136,12 @@ def least_support(k: int) -> int:
 def reduce_column(
     work: Scratch, grouped: GroupedColumn, column: int, moments: Moments, indexes: list[int]
 ) -> Figures:
-    edges, cells, totals, strata = read_sums(work, grouped, column, indexes)
+    edges, intervals, totals, strata = read_sums(work, grouped, column, indexes)
     k, scale = least_support(grouped.k), grouped.scales[column]
     figures = Figures(totals.groups, totals.suppressed)
     if moments.rows < k:
         return figures
-    before, after = (Distribution(cells[side], edges, scale, k) for side in (BEFORE, AFTER))
+    before, after = (Distribution(intervals[side], edges, scale, k) for side in (BEFORE, AFTER))
     mean, deviation = moments.origin + moments.shift, _deviation(moments.sst, moments)
     mean_error = totals.absolute_error / moments.weight
     by_rank = grouped.grouping.selection.by_rank

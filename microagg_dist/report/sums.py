@@ -1,8 +1,8 @@
 """The tasks that read original values, and the sums that they leave in the work folder.
 
 One compiled pass over the groups fills `Totals` and two fine histograms, before and after. Their
-cells add up over sorted partitions in any order, so strata and joint groupings need no second sort.
-The edges are original values and a cell can hold a single row, so no task returns them.
+intervals add up over sorted partitions in any order, so strata and joint groupings need no second
+sort. The edges are original values and an interval can hold a single row, so no task returns them.
 
 A group on a grid can span many partitions. Each sums its own piece, and the pieces are joined
 before the group is counted.
@@ -28,13 +28,13 @@ from microagg_dist.solver.groups import Moments
 from microagg_dist.solver.groups import moments as moments_of
 
 BEFORE, AFTER = range(2)
-# A cell's support is the number of original values that its contents rest on.
+# An interval's support is the number of original values that its contents rest on.
 SUPPORT, SUM, WEIGHT, WEIGHTED_SUM, LOSS = range(5)
 DOMINANCE = 0.75
-_FINE_CELLS = 1 << 14
-EXACT_VALUES = 1 << 16  # up to this many values, each has a cell of its own
+_FINE_INTERVALS = 1 << 14
+EXACT_VALUES = 1 << 16  # up to this many values, each has an interval of its own
 LISTED_STRATA = 10
-_COLUMNS_AT_ONCE = 16  # whose cells the second pass holds
+_COLUMNS_AT_ONCE = 16  # whose intervals the second pass holds
 
 
 class Scales(NamedTuple):
@@ -75,7 +75,7 @@ class _Piece(NamedTuple):
 
 
 def edges_at(values: Floats) -> Floats:
-    """A cell for each distinct value. A repeated one shares its cell with no other."""
+    """An interval for each distinct value. A repeated one shares its interval with no other."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     fences = np.nextafter(distinct[counts > 1], np.inf)
     return np.unique(np.concatenate([[-np.inf, np.inf], distinct, fences]))
@@ -84,20 +84,20 @@ def edges_at(values: Floats) -> Floats:
 def edges_between(sample: Floats, low: float, high: float) -> Floats:
     """Cells of about equal counts: the sample's quantiles, and even steps between them."""
     sample = np.sort(sample[~np.isnan(sample)])
-    knots = np.concatenate([[low], sample[:: len(sample) // _FINE_CELLS + 1], [high]])
+    knots = np.concatenate([[low], sample[:: len(sample) // _FINE_INTERVALS + 1], [high]])
     knots = knots[np.isfinite(knots)]
-    steps = np.linspace(0, 1, _FINE_CELLS // max(len(knots), 1), endpoint=False)[1:]
+    steps = np.linspace(0, 1, _FINE_INTERVALS // max(len(knots), 1), endpoint=False)[1:]
     between = knots[:-1, None] + np.diff(knots)[:, None] * steps
     return edges_at(np.append(knots, between))
 
 
-def new_cells(edges: Floats) -> Floats:
+def new_intervals(edges: Floats) -> Floats:
     return np.zeros((2, len(edges) - 1, LOSS + 1))
 
 
 @kernel
 def _fill(
-    cells: Floats,
+    intervals: Floats,
     edges: Floats,
     rows: Floats,
     released: Floats,
@@ -109,7 +109,7 @@ def _fill(
     losses: Floats,
     cut_off: Floats,
 ) -> tuple[float, float, float, int, int, int, int]:
-    """Add the groups to the cells, and their loss to their strata's. Returns the `Totals`.
+    """Add the groups to the intervals, and their loss to their strata's. Returns the `Totals`.
 
     A group lies in one stratum, and in each column is whole, missing or suppressed. The first and
     the last may reach beyond `rows`. Those are not counted, but left as pieces in `cut_off`.
@@ -118,7 +118,7 @@ def _fill(
     scale, weight_scale, centre = scales
     absolute_error = shift = squared_shift = 0.0
     groups = suppressed = equal_groups = dominated_groups = 0
-    stratum = cell = 0
+    stratum = interval = 0
     for group in range(len(cuts) - 1):
         start, stop = max(cuts[group], 0), min(cuts[group + 1], len(rows))
         first, value = rows[start, column], released[start, column]
@@ -135,9 +135,9 @@ def _fill(
                 rows[np.uint64(row), columns] * weight_scale if rows.shape[1] > columns else 1.0
             )
             error = abs(x - value) * scale
-            cell = _locate(edges, x, cell)
-            _add(cells, BEFORE, cell, x * scale, 1.0, weight)
-            cells[BEFORE, np.uint64(cell), LOSS] += weight * error * error
+            interval = _locate(edges, x, interval)
+            _add(intervals, BEFORE, interval, x * scale, 1.0, weight)
+            intervals[BEFORE, np.uint64(interval), LOSS] += weight * error * error
             weights += weight
             loss += weight * error * error
             absolute_error += weight * error
@@ -152,7 +152,9 @@ def _fill(
             for field in range(len(piece)):
                 cut_off[min(group, 1), field] = piece[field]
             continue
-        is_equal, is_dominated = _add_group(cells, edges, piece, scale, releases_members, cell)
+        is_equal, is_dominated = _add_group(
+            intervals, edges, piece, scale, releases_members, interval
+        )
         groups += 1
         equal_groups += is_equal
         dominated_groups += is_dominated
@@ -161,60 +163,67 @@ def _fill(
 
 @kernel
 def _add_joined(
-    cells: Floats, edges: Floats, whole: _Piece, scale: float, releases_members: bool
+    intervals: Floats, edges: Floats, whole: _Piece, scale: float, releases_members: bool
 ) -> tuple[bool, bool]:
-    return _add_group(cells, edges, whole, scale, releases_members, 0)
+    return _add_group(intervals, edges, whole, scale, releases_members, 0)
 
 
 @inline
 def _add_group(
-    cells: Floats, edges: Floats, whole: _Piece, scale: float, releases_members: bool, guess: int
+    intervals: Floats,
+    edges: Floats,
+    whole: _Piece,
+    scale: float,
+    releases_members: bool,
+    guess: int,
 ) -> tuple[bool, bool]:
     """Add its released value. Returns whether its values are equal, and whether one dominates."""
     # A median, a maximum and the like give away the members that equal them, or just one.
     support = max(whole.unchanged, 1.0) if releases_members else whole.rows
-    cell = _locate(edges, whole.released, guess)
-    _add(cells, AFTER, cell, whole.released * scale, support, whole.weight)
+    interval = _locate(edges, whole.released, guess)
+    _add(intervals, AFTER, interval, whole.released * scale, support, whole.weight)
     largest = max(-whole.least, whole.greatest)
     return whole.least == whole.greatest, largest > DOMINANCE * whole.magnitude
 
 
 @inline
 def _locate(edges: Floats, value: float, guess: int) -> int:
-    """In sorted rows the guess, which is the last row's cell, is nearly always right."""
+    """In sorted rows the guess, which is the last row's interval, is nearly always right."""
     if (edges[np.uint64(guess)] <= value) & (value < edges[np.uint64(guess + 1)]):
         return guess
-    cell, count = 0, len(edges) - 1
+    interval, count = 0, len(edges) - 1
     while count > 1:
         half = count >> 1
-        cell = select(edges[np.uint64(cell + half)] <= value, cell + half, cell)
+        interval = select(edges[np.uint64(interval + half)] <= value, interval + half, interval)
         count -= half
-    return cell
+    return interval
 
 
 @inline
-def _add(cells: Floats, side: int, cell: int, value: float, support: float, weight: float) -> None:
-    place = np.uint64(cell)
-    cells[side, place, SUPPORT] += support
-    cells[side, place, SUM] += support * value
-    cells[side, place, WEIGHT] += weight
-    cells[side, place, WEIGHTED_SUM] += weight * value
+def _add(
+    intervals: Floats, side: int, interval: int, value: float, support: float, weight: float
+) -> None:
+    place = np.uint64(interval)
+    intervals[side, place, SUPPORT] += support
+    intervals[side, place, SUM] += support * value
+    intervals[side, place, WEIGHT] += weight
+    intervals[side, place, WEIGHTED_SUM] += weight * value
 
 
 class Sums(NamedTuple):
     """One column, summed over all the sorted partitions."""
 
     edges: Floats
-    cells: Floats
+    intervals: Floats
     totals: Totals
     strata: dict[int, Moments]  # by hash; the ones that lose most are among them, and complete
 
 
-class _Part(NamedTuple):
-    """One column in one sorted partition. That touches few cells, so only those are stored."""
+class _PartitionSums(NamedTuple):
+    """One column in one sorted partition. That touches few intervals, so only those are stored."""
 
     places: bytes
-    cells: bytes
+    intervals: bytes
     totals: Totals
     strata: list[tuple[int, Moments]]
     pieces: list[tuple[int, _Piece]]  # of the groups that are cut off, by their first position
@@ -231,7 +240,7 @@ def write_sums(
     key = _key(grouped)
     spans = {i: span for i, span in enumerate(grouped.column.spans()) if span[0] < span[1]}
     if grouped.grouping.selection.by_rank:  # the scan's sample has few rows of a tail, or none
-        stride = len(grouped.column.rows) // _FINE_CELLS + 1
+        stride = len(grouped.column.rows) // _FINE_INTERVALS + 1
         strided = [(grouped, stride, index, *span) for index, span in spans.items()]
         sampled = runner.map("report", f"{key}-sample", _sample_partition, strided)
     else:
@@ -255,15 +264,15 @@ def write_sums(
 
 def read_sums(work: Scratch, grouped: GroupedColumn, column: int, indexes: Sequence[int]) -> Sums:
     edges = work.load(_edges_file(grouped, column), np.float64)
-    filled, totals = new_cells(edges), Totals()
+    filled, totals = new_intervals(edges), Totals()
     flat = filled.reshape(-1, filled.shape[-1])
     strata: dict[int, Moments] = {}
     joined: dict[int, _Piece] = {}
     for index in indexes:
         stored = work.store.read(_part_file(grouped, column, index))
-        part = msgspec.msgpack.decode(stored, type=_Part)
+        part = msgspec.msgpack.decode(stored, type=_PartitionSums)
         places = np.frombuffer(part.places, np.int64)
-        flat[places] += np.frombuffer(part.cells).reshape(len(places), flat.shape[1])
+        flat[places] += np.frombuffer(part.intervals).reshape(len(places), flat.shape[1])
         totals = Totals._make(map(sum, zip(totals, part.totals, strict=True)))
         for stratum, moments in part.strata:
             strata[stratum] = strata.get(stratum, Moments()).merge(moments)
@@ -333,7 +342,7 @@ def _sum_partition(
     borders, hashes = _strata_over(work, grouped, found.start, cuts.clip(0, len(found.rows)))
     for column, own in enumerate(scales):
         edges = work.load(_edges_file(grouped, column), np.float64)
-        filled, losses = new_cells(edges), np.zeros(len(borders) - 1)
+        filled, losses = new_intervals(edges), np.zeros(len(borders) - 1)
         cut_off = np.full((2, len(_Piece._fields)), np.nan)
         groups, members = (found.rows, found.released, cuts), _releases_members(grouped)
         totals = _fill(filled, edges, *groups, column, own, members, borders, losses, cut_off)
@@ -360,32 +369,32 @@ def _sum_true_originals(
     for first in range(0, len(scales), _COLUMNS_AT_ONCE):
         columns = range(first, min(first + _COLUMNS_AT_ONCE, len(scales)))
         edges = {own: work.load(_edges_file(grouped, own), np.float64) for own in columns}
-        cells = {own: new_cells(edges[own]) for own in columns}
+        intervals = {own: new_intervals(edges[own]) for own in columns}
         errors = dict.fromkeys(columns, 0.0)
         for column, pairs in read_pairs(work, records, columns):
-            errors[column] += _add_pairs(cells[column], edges[column], *pairs, scales[column])
+            errors[column] += _add_pairs(intervals[column], edges[column], *pairs, scales[column])
         for column in columns:
             totals = Totals(absolute_error=errors[column])
-            _save_part(work, _part_file(grouped, column, index), cells[column], totals, [], [])
+            _save_part(work, _part_file(grouped, column, index), intervals[column], totals, [], [])
 
 
 @kernel
 def _add_pairs(
-    cells: Floats,
+    intervals: Floats,
     edges: Floats,
     originals: Floats,
     released: Floats,
     weights: Floats,
     scales: Scales,
 ) -> float:
-    """Add the originals to the cells, with their loss. Returns their absolute error."""
+    """Add the originals to the intervals, with their loss. Returns their absolute error."""
     absolute_error = 0.0
     for row in range(len(originals)):
         weight = weights[row] * scales.weight_scale
         error = abs(originals[row] - released[row]) * scales.scale
-        cell = _locate(edges, originals[row], 0)
-        _add(cells, BEFORE, cell, originals[row] * scales.scale, 1.0, weight)
-        cells[BEFORE, cell, LOSS] += weight * error * error
+        interval = _locate(edges, originals[row], 0)
+        _add(intervals, BEFORE, interval, originals[row] * scales.scale, 1.0, weight)
+        intervals[BEFORE, interval, LOSS] += weight * error * error
         absolute_error += weight * error
     return absolute_error
 
@@ -393,14 +402,14 @@ def _add_pairs(
 def _save_part(
     work: Scratch,
     file: str,
-    cells: Floats,
+    intervals: Floats,
     totals: Totals,
     strata: list[tuple[int, Moments]],
     pieces: list[tuple[int, _Piece]],
 ) -> None:
-    flat = cells.reshape(-1, cells.shape[-1])
+    flat = intervals.reshape(-1, intervals.shape[-1])
     places = np.flatnonzero(flat[:, SUPPORT]).astype(np.int64)
-    part = _Part(places.tobytes(), flat[places].tobytes(), totals, strata, pieces)
+    part = _PartitionSums(places.tobytes(), flat[places].tobytes(), totals, strata, pieces)
     work.put(file, np.frombuffer(msgspec.msgpack.encode(part), np.uint8))
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from microagg_dist.compiled.kernels import Array, Ints
-from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.runtime.scratch import Arrays, Shard
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class DiskArray:
         near = range(first, min(int(np.searchsorted(self.bounds, stop)), len(self.bounds) - 1))
         return [index for index in near if self.bounds[index + 1] > self.bounds[index]]
 
-    def read(self, work: Scratch, start: int, stop: int) -> Array:
+    def read(self, work: Arrays, start: int, stop: int) -> Array:
         shards = []
         for index in self.files_over(start, stop):
             first, end = int(self.bounds[index]), int(self.bounds[index + 1])

@@ -6,7 +6,7 @@ import itertools
 import time
 import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import msgspec
 
@@ -34,6 +34,26 @@ class BlindWorkerError(InputError):
 class _Deletion(NamedTuple):
     after: list[str]  # the checkpoints of all the tasks that came before the deletion
     files: list[str]
+
+
+class Tasks(Protocol):
+    """What the engine's stages ask of a `Runner`. For a table in memory, they are plain calls."""
+
+    def run(
+        self, stage: str, function: Callable[..., Result], arguments: Iterable[Sequence[Any]]
+    ) -> list[Result]: ...
+
+    def map(
+        self,
+        stage: str,
+        key: str,
+        function: Callable[..., Result],
+        arguments: Iterable[Sequence[Any]],
+        *,
+        frees: Mapping[int, Sequence[str]] | None = None,
+    ) -> list[Result]: ...
+
+    def delete_all(self, stage: str, starts: tuple[str, ...]) -> None: ...
 
 
 class Runner:
@@ -151,6 +171,11 @@ class Runner:
     def _checkpoint_name(self, key: str) -> str:
         """It depends on what was remembered: if that is lost, so are the tasks that built on it."""
         return f"{_CHECKPOINTS}/{self._choices.hexdigest()[:12]}-{key}"
+
+    def delete_all(self, stage: str, starts: tuple[str, ...]) -> None:
+        """Delete the files whose names start in one of these ways."""
+        names = [entry.name for entry in self.store.entries()]
+        self.delete(stage, [name for name in names if name.startswith(starts)])
 
     def delete(self, stage: str, names: Sequence[str]) -> None:
         """Delete files that no later task reads. The tasks that wrote them stay finished."""

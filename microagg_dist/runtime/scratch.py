@@ -1,8 +1,8 @@
 """The work folder, as a task sees it: arrays in files, and a checkpoint for each finished task."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NamedTuple, Protocol
 
 import msgspec
 import numpy as np
@@ -28,6 +28,18 @@ class Shard(NamedTuple):
     name: str
     start: int
     rows: int
+
+
+class Arrays(Protocol):
+    """Where the engine's tasks leave arrays for each other: a `Scratch`, or memory."""
+
+    def put(self, name: str, array: NDArray[Any]) -> None: ...
+
+    def appending(self, name: str) -> AbstractContextManager[Callable[[NDArray[Any]], None]]: ...
+
+    def load(self, name: str, dtype: DTypeLike) -> NDArray[Any]: ...
+
+    def gather(self, shards: Sequence[Shard], dtype: DTypeLike, *shape: int) -> NDArray[Any]: ...
 
 
 class Scratch:

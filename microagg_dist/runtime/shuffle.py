@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.runtime.scratch import Arrays, Shard
 
 _Ints = NDArray[np.integer[Any]]
 
@@ -34,7 +34,7 @@ def by_bucket(ids: _Ints, buckets: int) -> tuple[NDArray[np.intp], NDArray[np.in
     return np.argsort(small, kind="stable"), np.bincount(small, minlength=buckets)
 
 
-def scatter(work: Scratch, file: str, rows: NDArray[Any], ids: _Ints, buckets: int) -> bytes:
+def scatter(work: Arrays, file: str, rows: NDArray[Any], ids: _Ints, buckets: int) -> bytes:
     """Write the rows bucket after bucket. Returns their counts, in the form of a task's result."""
     order, counts = by_bucket(ids, buckets)
     work.put(file, rows.take(order, axis=0))
@@ -61,7 +61,7 @@ class Bucket(NamedTuple):
         listed = map(Shard, self.files, self.starts.tolist(), self.counts.tolist())
         return [shard for shard in listed if shard.rows]
 
-    def gather(self, work: Scratch, dtype: DTypeLike, *shape: int) -> NDArray[Any]:
+    def gather(self, work: Arrays, dtype: DTypeLike, *shape: int) -> NDArray[Any]:
         """The rows, as one array. `shape` is that of one row."""
         return work.gather(self.shards(), dtype, *shape)
 

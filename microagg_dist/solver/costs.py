@@ -1,10 +1,10 @@
-"""What a group costs, from sums that are local to one block of the shortest path.
+"""What a group costs, from sums that are local to one wave of the shortest path.
 
-A block is k rows, and its targets are the borders after them. Prefix sums over a whole column
-cancel. But every group that can end at a target holds the block's first row, the anchor, so sums
+A wave is k rows, and its targets are the borders after them. Prefix sums over a whole column
+cancel. But every group that can end at a target holds the wave's first row, the anchor, so sums
 of deviations from it, taken outward, carry an error that is relative to the group's own spread.
 
-A block has 3k-1 slots, one per border between rows. Slot 2k-2 is the border just before the
+A wave has 3k-1 slots, one per border between rows. Slot 2k-2 is the border just before the
 anchor; the slots up to it are the window of predecessors, and the k after it are the targets.
 
 The cost of a path is the sum of two floats, `high + low`. With one float, the cost of a far
@@ -21,7 +21,7 @@ from microagg_dist.compiled.kernels import Floats, inline, unrolled
 SQUARED, WEIGHTED, ABSOLUTE, RANGE, ROUND_UP, ROUND_DOWN, JOINT, JOINT_WEIGHTED = range(8)
 _KINDS = {"median": ABSOLUTE, "midrange": RANGE, "max": ROUND_UP, "min": ROUND_DOWN}
 
-# The lines of a block's table. A joint cost has one line of sums per column, from SUM on.
+# The lines of a wave's table. A joint cost has one line of sums per column, from SUM on.
 DEVIATION, SQUARES, WEIGHT, SUM = range(4)
 # Above any real cost, yet finite, so that sums of two floats never make a NaN.
 UNREACHABLE = 2.0**1000
@@ -95,7 +95,8 @@ def fill_table(
 @inline
 def group_cost(table: Floats, start: int, stop: int, kind: int, columns: int) -> float:
     """The cost of the group between two slots."""
-    i, j, size = np.uint64(start), np.uint64(stop), stop - start  # unsigned: no wrap-around test
+    i, j = np.uint64(start), np.uint64(stop)  # unsigned: no wrap-around test
+    size = stop - start
     total: float = table[SUM, j] - table[SUM, i]
     squares: float = table[SQUARES, j] - table[SQUARES, i]
     if kind == SQUARED:

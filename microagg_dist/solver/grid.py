@@ -17,9 +17,9 @@ from microagg_dist.compiled.kernels import Floats, Ints, inline, kernel
 COUNT, LEAST, GREATEST, SECOND, WEIGHT, EXCESS, TOTAL = range(7)
 CELL_WORDS = 7
 CELLS_PER_SPREAD = 1000  # at least
-# Rows are summed in blocks that are aligned to the stratum's first row, and the blocks' sums are
+# Rows are summed in stretches that are aligned to the stratum's first row, and their sums are
 # then joined in their order. So no sum depends on where a task's rows end.
-BLOCK_ROWS = 4096
+STRETCH_ROWS = 4096
 _MANTISSA_BITS = 52
 _LEAST_NORMAL = 2.0**-1022
 
@@ -47,15 +47,15 @@ def logarithmic_grid(percent: float) -> Grid:
     return Grid(bits=64 - _MANTISSA_BITS + min(places, _MANTISSA_BITS))
 
 
-def block_start(strata: Ints, position: int) -> int:
-    """The first border between blocks that is at or after `position`."""
+def stretch_start(strata: Ints, position: int) -> int:
+    """The first border between stretches that is at or after `position`."""
     stratum = int(np.searchsorted(strata, position, "right")) - 1
-    rest = (int(strata[stratum]) - position) % BLOCK_ROWS
+    rest = (int(strata[stratum]) - position) % STRETCH_ROWS
     return min(position + rest, int(strata[stratum + 1])) if rest else position
 
 
 def collapse(rows: Floats, strata: Ints, grid: Grid, weight_scale: float) -> Floats:
-    """The rows of whole blocks as cells. One that spans several blocks comes in as many parts.
+    """The rows of whole stretches as cells. One that spans several comes in as many parts.
 
     `rows` holds a value and any weight. `strata` are borders, and may lie outside `rows`.
     """
@@ -103,9 +103,13 @@ def _collapse(rows: Floats, strata: Ints, grid: Grid, weight_scale: float, parts
     for stratum in range(len(strata) - 1):
         end = min(strata[stratum + 1], len(rows))
         while row < end:
-            stop = min(row + BLOCK_ROWS - (row - strata[stratum]) % BLOCK_ROWS, end)
-            first, least = row, rows[row, 0]
-            edge, weights, excess, total = _edge(least, grid), 0.0, 0.0, 0.0
+            stop = min(row + STRETCH_ROWS - (row - strata[stratum]) % STRETCH_ROWS, end)
+            first = row
+            least = rows[row, 0]
+            edge = _edge(least, grid)
+            weights = 0.0
+            excess = 0.0
+            total = 0.0
             while row < stop and _edge(rows[np.uint64(row), 0], grid) == edge:
                 value = rows[np.uint64(row), 0]
                 weight = rows[np.uint64(row), 1] * weight_scale if rows.shape[1] > 1 else 1.0
@@ -114,9 +118,13 @@ def _collapse(rows: Floats, strata: Ints, grid: Grid, weight_scale: float, parts
                 total += value
                 row += 1
             part = parts[count]
-            part[COUNT], part[LEAST], part[GREATEST] = row - first, least, rows[row - 1, 0]
+            part[COUNT] = row - first
+            part[LEAST] = least
+            part[GREATEST] = rows[row - 1, 0]
             part[SECOND] = rows[max(row - 2, first), 0]
-            part[WEIGHT], part[EXCESS], part[TOTAL] = weights, excess, total
+            part[WEIGHT] = weights
+            part[EXCESS] = excess
+            part[TOTAL] = total
             count += 1
     return count
 

@@ -59,10 +59,12 @@ def _release_few(values: Floats, cuts: Ints, k: int, released: Floats) -> int:
     Each group also writes over the rows after it, which the next groups then put right.
     """
     for group in range(len(cuts) - 1):
-        start, size = cuts[group], cuts[group + 1] - cuts[group]
+        start = cuts[group]
+        size = cuts[group + 1] - cuts[group]
         if size > _FEW or start + _FEW > len(values):
             return group
-        first, total = values[np.uint64(start)], 0.0
+        first = values[np.uint64(start)]
+        total = 0.0
         for row in range(1, _FEW):
             total += values[np.uint64(start + select(row < size, row, 0))] - first
         mean = select(size < k, np.nan, first + total / size)
@@ -146,7 +148,12 @@ def _moments(
     rows: Floats, released: Floats, column: int, scale: float, weight_scale: float
 ) -> tuple[int, float, float, float, float, float]:
     columns = released.shape[1]
-    count, first, weights, total, sse, sst = 0, 0.0, 0.0, 0.0, 0.0, 0.0
+    count = 0
+    first = 0.0
+    weights = 0.0
+    total = 0.0
+    sse = 0.0
+    sst = 0.0
     for row in range(len(rows)):
         error = (rows[row, column] - released[row, column]) * scale
         if not np.isnan(error):

@@ -42,7 +42,8 @@ def absorb_bytes(hashes: Words, data: Array, offsets: Ints, valid: Array) -> Non
             for place in range(begin, min(begin + 8, stop)):
                 word = (word << np.uint64(8)) | np.uint64(data[np.uint64(place)])
             first, second = _absorb(first, second, word)
-        hashes[row, 0], hashes[row, 1] = first, second
+        hashes[row, 0] = first
+        hashes[row, 1] = second
 
 
 @kernel

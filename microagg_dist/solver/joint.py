@@ -15,8 +15,10 @@ def joint_keys(values: Floats, standard: Standard, tree: Floats | None) -> Float
     """The place along the axis or in the tree; NaN for a row without any value."""
     keys = np.empty(len(values))
     for start in range(0, len(values), _ROWS_AT_ONCE):
-        some, own = values[start : start + _ROWS_AT_ONCE], keys[start : start + _ROWS_AT_ONCE]
-        z, missing = standard.scores(some), np.isnan(some)
+        some = values[start : start + _ROWS_AT_ONCE]
+        own = keys[start : start + _ROWS_AT_ONCE]
+        z = standard.scores(some)
+        missing = np.isnan(some)
         own[:] = (standard.project(z) if tree is None else local_search.tree_keys(tree, z)) + 0.0
         if missing.any():
             own[missing.all(axis=1)] = np.nan
@@ -35,35 +37,37 @@ def tree_of(sample: Floats, standard: Standard) -> Floats:
     )
 
 
-def cell_bounds(strata: Ints, start: int, stop: int, k: int, columns: int) -> Ints:
-    """The borders of the cells that begin in start..stop-1. A stratum is cut into equal cells."""
-    most = local_search.cell_rows(k, columns)
+def tile_bounds(strata: Ints, start: int, stop: int, k: int, columns: int) -> Ints:
+    """The borders of the tiles that begin in start..stop-1. A stratum is cut into equal tiles."""
+    most = local_search.tile_rows(k, columns)
     borders = [strata]
     for stratum in np.flatnonzero(np.diff(strata) > most).tolist():
-        first, size = int(strata[stratum]), int(strata[stratum + 1] - strata[stratum])
-        cells = -(-size // most)
+        first = int(strata[stratum])
+        size = int(strata[stratum + 1] - strata[stratum])
+        tiles = -(-size // most)
         near = range(
-            max((start - first) * cells // size, 0), min((stop - first) * cells // size + 2, cells)
+            max((start - first) * tiles // size, 0), min((stop - first) * tiles // size + 2, tiles)
         )
-        borders.append(np.array([first + size * cell // cells for cell in near], np.int64))
+        borders.append(np.array([first + size * tile // tiles for tile in near], np.int64))
     bounds = np.unique(np.concatenate(borders))
     return bounds[np.searchsorted(bounds, start) : np.searchsorted(bounds, stop) + 1]
 
 
 def regions(strata: Ints, start: int, stop: int, k: int, columns: int) -> Iterator[list[int]]:
-    """The cells' borders in each region that begins in start..stop-1.
+    """The tiles' borders in each region that begins in start..stop-1.
 
-    A stratum of several cells is cut into regions of equally many. Other strata have no region.
+    A stratum of several tiles is cut into regions of equally many. Other strata have no region.
     """
-    most = local_search.cell_rows(k, columns)
+    most = local_search.tile_rows(k, columns)
     for stratum in np.flatnonzero(np.diff(strata) > most).tolist():
-        first, size = int(strata[stratum]), int(strata[stratum + 1] - strata[stratum])
-        cells = -(-size // most)
-        count = -(-cells // local_search.REGION_CELLS)
+        first = int(strata[stratum])
+        size = int(strata[stratum + 1] - strata[stratum])
+        tiles = -(-size // most)
+        count = -(-tiles // local_search.REGION_TILES)
         for region in range(count):
-            own = range(cells * region // count, cells * (region + 1) // count + 1)
-            if start <= first + size * own[0] // cells < stop:
-                yield [first + size * cell // cells for cell in own]
+            own = range(tiles * region // count, tiles * (region + 1) // count + 1)
+            if start <= first + size * own[0] // tiles < stop:
+                yield [first + size * tile // tiles for tile in own]
 
 
 def scored(rows: Floats, standard: Standard, weight_scale: float) -> tuple[Floats, Floats | None]:

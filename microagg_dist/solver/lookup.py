@@ -123,8 +123,12 @@ def _look_up(
     sought: Floats,
     released: Floats,
 ) -> bool:
-    least, greatest, means = ranges.least, ranges.greatest, ranges.released
-    rows, groups, lasts = waiting[0], waiting[1], waiting[2]
+    least = ranges.least
+    greatest = ranges.greatest
+    means = ranges.released
+    rows = waiting[0]
+    groups = waiting[1]
+    lasts = waiting[2]
     unknown = np.uint32(len(ranges.firsts) - 1)
     missed = False
     for start in range(0, len(values), _AT_ONCE):

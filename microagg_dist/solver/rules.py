@@ -85,7 +85,8 @@ def last_start(cells: Floats, before: Ints, first: int, wide: int, stop: int, ru
     needed = rules.p_percent * greatest(cells, stop - 1)
     if (records(cells, before, wide, stop) - 2) * least(cells, wide) * 100 >= needed:
         return wide
-    rest, spared = 0.0, 2  # the sum without the two largest values
+    rest = 0.0  # the sum without the two largest values
+    spared = 2
     for start in range(stop - 1, first - 1, -1):
         if stop - start > reach(rules):
             return start

@@ -2,7 +2,7 @@
 
 Each row gets a backpointer: the size of the last group on the best path that ends with that row.
 The window holds the least costs up to the last 2k-1 borders, which is all that later rows need.
-Rows are solved in blocks of k (see `costs.py`). Blocks are aligned to each stratum's first row,
+Rows are solved in waves of k (see `costs.py`). Waves are aligned to each stratum's first row,
 so where the stream is cut changes no bit. docs/design/algorithm.md explains the method.
 """
 
@@ -38,8 +38,8 @@ from microagg_dist.solver.trace import cuts_before
 
 LEAST_SIMD_ROWS = 1 << 16
 _LARGEST_UNROLLED_K = 5  # at this k, the rows of a period still fit in `new_vectors`
-_PERIOD = 8  # blocks after which the least cost is subtracted in any case
-_ALIKE = 2.0**30  # how far a path's cost may exceed a block's before it is subtracted
+_PERIOD = 8  # waves after which the least cost is subtracted in any case
+_ALIKE = 2.0**30  # how far a path's cost may exceed a wave's before it is subtracted
 _SAME_SCALE = 1024.0  # how far the spreads of targets that are solved together may differ
 _CLOSE = 2.0**-48  # a relative gap between costs that one float cannot be trusted to see
 
@@ -58,9 +58,9 @@ def advance(
 ) -> Array:
     """The backpointers of any rows start..stop-1, which `rows` holds with 3k before and k after.
 
-    `window` is that at the start of the block that holds `start`, and is moved on likewise.
+    `window` is that at the start of the wave that holds `start`, and is moved on likewise.
     """
-    first, last = _block_start(bounds, start, k), _block_start(bounds, stop, k)
+    first, last = _wave_start(bounds, start, k), _wave_start(bounds, stop, k)
     sizes = backpointers(rows, bounds, first, last, k, cost, window)
     if last < stop:
         end = min(last + k, int(bounds[np.searchsorted(bounds, stop, "right")]))
@@ -68,7 +68,7 @@ def advance(
     return sizes[start - first : stop - first]
 
 
-def _block_start(bounds: Ints, position: int, k: int) -> int:
+def _wave_start(bounds: Ints, position: int, k: int) -> int:
     stratum = int(bounds[np.searchsorted(bounds, position, "right") - 1])
     return position - (position - stratum) % k
 
@@ -78,7 +78,7 @@ def backpointers(
 ) -> Array:
     """The backpointers of rows start..stop-1. `window` is moved on from `start` to `stop`.
 
-    Both are block starts. `rows` reaches back 2k rows before `start`, or to the stratum's
+    Both are wave starts. `rows` reaches back 2k rows before `start`, or to the stratum's
     first. `bounds` are the borders of the strata, which may lie outside `rows`.
     """
     sizes = np.empty(stop - start, backpointer_type(k))
@@ -110,7 +110,8 @@ def _long_runs(bounds: Ints, start: int, stop: int, k: int) -> Iterator[tuple[in
     """The rows that are worth solving with SIMD. They hold neither end of their stratum."""
     if stop - start < LEAST_SIMD_ROWS:
         return
-    period, ends = _PERIOD * k, np.clip(bounds, start, stop)
+    period = _PERIOD * k
+    ends = np.clip(bounds, start, stop)
     for stratum in np.flatnonzero(np.diff(ends) >= LEAST_SIMD_ROWS).tolist():
         first = int(bounds[stratum])
         begin = max(start + (first - start) % period, first + period)
@@ -150,25 +151,24 @@ def _solve_strata(
     paths, table, chosen = scratch
     for stratum in range(len(bounds) - 1):
         first, end = bounds[stratum], bounds[stratum + 1]
-        begin, finish = max(first, start), min(end, stop)
+        begin = max(first, start)
+        finish = min(end, stop)
         if begin >= stop:
             break
         one_group = end - first < 2 * k
         if not one_group:
             if begin == first:
                 _restart(paths, k)
-            block = (begin - first) // k
+            wave = (begin - first) // k
             for anchor in range(begin, finish, k):
-                _solve_block(rows, anchor, max(first, 0), finish - 1, k, kind, cost, scratch)
+                _solve_wave(rows, anchor, max(first, 0), finish - 1, k, kind, cost, scratch)
                 for step in range(min(k, finish - anchor)):
                     target = np.uint64(2 * k - 1 + step)
                     sizes[np.uint64(anchor + step - start)] = 2 * k - 1 + step - chosen[target]
                 _slide(paths, k)
-                block += 1
+                wave += 1
                 # At a small k this is a third of the work, so it waits while all costs are alike.
-                if not (
-                    len(constants[1]) and _are_alike(paths, table, k) and block & (_PERIOD - 1)
-                ):
+                if not (len(constants[1]) and _are_alike(paths, table, k) and wave & (_PERIOD - 1)):
                     _subtract_least(paths, k)
         # Fewer than 2k rows are one group; in a small stratum, one that is below k.
         for row in range(begin, min(finish, first + 2 * k - 1)):
@@ -178,7 +178,7 @@ def _solve_strata(
 
 
 @unrolled
-def _solve_block(
+def _solve_wave(
     rows: Floats,
     anchor: int,
     low: int,
@@ -236,7 +236,9 @@ def _choose_among_many(
     paths: Floats, table: Floats, target: int, first: int, last: int, kind: int, columns: int
 ) -> int:
     """The same choice, but quicker: one float finds it unless the runner-up is very close."""
-    best, least, second = last, np.inf, np.inf
+    best = last
+    least = np.inf
+    second = np.inf
     for slot in range(first, last + 1):
         total = paths[0, np.uint64(slot)] + group_cost(table, slot, target, kind, columns)
         best = select(total < least, slot, best)
@@ -300,7 +302,7 @@ def _slide(paths: Floats, k: int) -> None:
 
 @inline
 def _are_alike(paths: Floats, table: Floats, k: int) -> bool:
-    """Whether the path's cost so far is small enough beside this block's to be carried along."""
+    """Whether the path's cost so far is small enough beside this wave's to be carried along."""
     return paths[0, 2 * k - 2] <= table[SQUARES, 3 * k - 2] * _ALIKE  # type: ignore[no-any-return]
 
 
@@ -344,16 +346,20 @@ def solve_with_simd(
     `start` is one or more whole periods into the stratum, and each lane has whole periods.
     `alone(start, stop)` does the same in one lane.
     """
-    period, length = _PERIOD * k, len(sizes) // WIDTH
-    marks, distance = [0], 3 * period
+    period = _PERIOD * k
+    length = len(sizes) // WIDTH
+    marks = [0]
+    distance = 3 * period
     while distance < length:
         marks.append(distance)
         distance *= 8
     spans = list(itertools.pairwise([*marks, length]))
-    windows, noted = np.zeros((*window.shape, WIDTH)), []
+    windows = np.zeros((*window.shape, WIDTH))
+    noted = []
     windows[..., 0] = window
     for begin, end in spans:
-        periods, values = (end - begin) // period, rows[:, 0]
+        periods = (end - begin) // period
+        values = rows[:, 0]
         _solve_lanes(values, start + begin, length, periods, cost, (0,) * k, windows, sizes[begin:])
         noted.append(windows.copy())
     window[:] = windows[..., 0]
@@ -377,10 +383,16 @@ def _solve_lanes(
     sizes: Array,
 ) -> None:
     k = len(constant)
-    period, before, slots = _PERIOD * k, 2 * k - 2, 3 * k - 1
-    paths, plain = new_vectors(2, slots), new_vectors(2, slots)
-    rows, chosen = new_vectors(before + period, 1), new_vectors(period, 1)
-    path_lanes, row_lanes, chosen_lanes = lanes_of(paths), lanes_of(rows), lanes_of(chosen)
+    period = _PERIOD * k
+    before = 2 * k - 2
+    slots = 3 * k - 1
+    paths = new_vectors(2, slots)
+    plain = new_vectors(2, slots)
+    rows = new_vectors(before + period, 1)
+    chosen = new_vectors(period, 1)
+    path_lanes = lanes_of(paths)
+    row_lanes = lanes_of(rows)
+    chosen_lanes = lanes_of(chosen)
     table = new_vectors(SUM + 1, slots)
     table[SQUARES, before] = table[SUM, before] = 0.0
     _copy_window(windows, path_lanes, k)
@@ -389,15 +401,15 @@ def _solve_lanes(
             first = np.uint64(start + lane * length + done - before)
             for row in range(before + period):
                 row_lanes[row, 0, lane] = values[first + np.uint64(row)]
-        for block in range(_PERIOD):
-            fill_table(table, rows[block * k :], before, 0, before + k - 1, k, SQUARED, cost)
+        for wave in range(_PERIOD):
+            fill_table(table, rows[wave * k :], before, 0, before + k - 1, k, SQUARED, cost)
             for step in range(k):
                 target = 2 * k - 1 + step
                 best = _choose(paths, table, target, step, step + k - 1, SQUARED, 1)
-                chosen[block * k + step, 0] = target - best
+                chosen[wave * k + step, 0] = target - best
             _slide(paths, k)
             alike = _are_alike(paths, table, k)
-            if block == _PERIOD - 1:
+            if wave == _PERIOD - 1:
                 _subtract_least(paths, k)
             elif not every(alike):
                 _subtract_least_unless(alike, paths, plain, k)
@@ -419,7 +431,8 @@ def _copy_window(source: Floats, target: Floats, k: int) -> None:
 @unrolled
 def _subtract_least_unless(alike: object, paths: Array, plain: Array, k: int) -> None:
     for slot in range(2 * k - 1):
-        plain[0, slot], plain[1, slot] = paths[0, slot], paths[1, slot]
+        plain[0, slot] = paths[0, slot]
+        plain[1, slot] = paths[1, slot]
     _subtract_least(paths, k)
     for line in range(2):
         for slot in range(2 * k - 1):

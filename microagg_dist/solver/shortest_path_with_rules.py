@@ -5,10 +5,10 @@ be cut into two allowed groups is never better than those, so j need only try th
 split(last(j)), where split(m) is the greatest last() of all the borders up to m. With k alone, that
 is the window of k to 2k-1 rows.
 
-The borders are solved in blocks. A block begins at its anchor, the last solved border, and goes on
-while last(j) is at or before the anchor. Every group of the block then holds the cell after the
+The borders are solved in waves. A wave begins at its anchor, the last solved border, and goes on
+while last(j) is at or before the anchor. Every group of the wave then holds the cell after the
 anchor, so sums taken outward from that cell have an error that is relative to the group's own
-spread. Blocks depend on the data alone, so where the stream is cut changes no bit.
+spread. Waves depend on the data alone, so where the stream is cut changes no bit.
 """
 
 from typing import NamedTuple
@@ -53,8 +53,8 @@ class _Borders(NamedTuple):
     sizes: Array  # the cells of the last group on the best path to it; see `Search.feed`
 
 
-class _Block(NamedTuple):
-    """Room for one block. The sums start at its first start; the rest, at its first target."""
+class _Wave(NamedTuple):
+    """Room for one wave. The sums start at its first start; the rest, at its first target."""
 
     sums: Floats
     firsts: Ints
@@ -67,9 +67,13 @@ class Search:
 
     def __init__(self, rules: Rules, cost: Cost, words: int) -> None:
         self.failed = np.zeros(len(RULES), np.int64)  # strata that cannot meet each rule
-        self._rules, self._cost, self._reach = rules, cost, MOST_CELLS + 4 * rules.k
-        self._cells, self._strata = np.empty((0, words)), np.empty(0, np.int64)
-        self._paths, self._splits = np.zeros((1, 4)), np.zeros(1, np.int32)
+        self._rules = rules
+        self._cost = cost
+        self._reach = MOST_CELLS + 4 * rules.k
+        self._cells = np.empty((0, words))
+        self._strata = np.empty(0, np.int64)
+        self._paths = np.zeros((1, 4))
+        self._splits = np.zeros(1, np.int32)
         self._anchor = self._wide = 0
 
     def feed(self, cells: Floats, strata: Ints, ends_stratum: bool) -> tuple[Floats, Array]:
@@ -78,7 +82,8 @@ class Search:
         `strata` holds the index of each cell that begins a stratum. A backpointer counts cells.
         It is zero where no path ends, but negative at the end of a stratum that has no path.
         """
-        held, solved = len(self._cells), self._anchor
+        held = len(self._cells)
+        solved = self._anchor
         cells = np.concatenate([self._cells, cells]) if held else cells
         bounds = np.concatenate([self._strata, strata + held, [len(cells) + (not ends_stratum)]])
         counts = cells[:, COUNT] if cells.shape[1] == CELL_WORDS else cells[:0, 0]
@@ -88,21 +93,24 @@ class Search:
             np.empty(len(cells) + 1, np.int32),
             np.empty(len(cells) + 1, np.int32),
         )
-        borders.paths[: solved + 1], borders.splits[: solved + 1] = self._paths, self._splits
+        borders.paths[: solved + 1] = self._paths
+        borders.splits[: solved + 1] = self._splits
         room = min(len(cells), self._reach) + 1
-        block = _Block(np.empty((2 * room, 3)), *(np.empty(room, np.int64) for _ in range(3)))
+        wave = _Wave(np.empty((2 * room, 3)), *(np.empty(room, np.int64) for _ in range(3)))
         state = solved, self._wide
         anchor, wide = _search(
-            cells, bounds, state, self._rules, self._cost, borders, block, self.failed
+            cells, bounds, state, self._rules, self._cost, borders, wave, self.failed
         )
         if anchor < 0:
             raise OutOfReachError
         open_strata = bounds[np.searchsorted(bounds, anchor, "right") - 1 : -1]
         spent = max(anchor - self._reach - 1, min(open_strata, default=anchor), 0)
-        self._cells, self._strata = cells[spent:].copy(), open_strata - spent
+        self._cells = cells[spent:].copy()
+        self._strata = open_strata - spent
         self._paths = borders.paths[spent : anchor + 1].copy()
         self._splits = borders.splits[spent : anchor + 1].copy()
-        self._anchor, self._wide = anchor - spent, wide - spent
+        self._anchor = anchor - spent
+        self._wide = wide - spent
         return cells[solved:anchor], borders.sizes[solved + 1 : anchor + 1]
 
 
@@ -139,7 +147,7 @@ def _search(
     rules: Rules,
     cost: Cost,
     borders: _Borders,
-    block: _Block,
+    wave: _Wave,
     failed: Ints,
 ) -> tuple[int, int]:
     """Returns the new anchor and its last wide start; or -1 if a group is out of reach."""
@@ -149,17 +157,19 @@ def _search(
         if anchor == first:
             for word in range(4):
                 borders.paths[first, word] = 0.0
-            borders.splits[first], wide = 1, first - 1
+            borders.splits[first] = 1
+            wide = first - 1
         while anchor < end:
-            stop, next_wide, start = _find_block(
-                cells, first, end, anchor, wide, rules, borders, block
+            stop, next_wide, start = _find_wave(
+                cells, first, end, anchor, wide, rules, borders, wave
             )
             if stop < 0:
                 return -1, 0
             if stop == anchor:
                 return anchor, wide
-            _solve_block(cells, anchor, start, stop, cost, borders, block)
-            anchor, wide = stop, next_wide
+            _solve_wave(cells, anchor, start, stop, cost, borders, wave)
+            anchor = stop
+            wide = next_wide
         if not borders.sizes[end]:
             borders.sizes[end] = first - end
             failed[broken_rule(cells, borders.before, first, end, rules)] += 1
@@ -167,7 +177,7 @@ def _search(
 
 
 @inline
-def _find_block(
+def _find_wave(
     cells: Floats,
     first: int,
     end: int,
@@ -175,13 +185,15 @@ def _find_block(
     wide: int,
     rules: Rules,
     borders: _Borders,
-    block: _Block,
+    wave: _Wave,
 ) -> tuple[int, int, int]:
     """List each target's starts. Returns the last target, its wide start and the earliest start.
 
     The last target is the anchor itself if more cells must come first, and -1 if out of reach.
     """
-    split, earliest, target = anchor - borders.splits[anchor], anchor, anchor
+    split = anchor - borders.splits[anchor]
+    earliest = anchor
+    target = anchor
     while target < min(end, anchor + reach(rules)):
         if target == len(cells):
             return anchor, wide, earliest
@@ -198,29 +210,30 @@ def _find_block(
             earliest = min(earliest, start)
         if target - start > reach(rules):
             return -1, 0, 0
-        block.firsts[target - anchor - 1], block.lasts[target - anchor - 1] = start, last
+        wave.firsts[target - anchor - 1] = start
+        wave.lasts[target - anchor - 1] = last
         split = max(split, last)
         borders.splits[target] = target - split
     return target, wide, earliest
 
 
 @inline
-def _solve_block(
-    cells: Floats, anchor: int, start: int, stop: int, cost: Cost, borders: _Borders, block: _Block
+def _solve_wave(
+    cells: Floats, anchor: int, start: int, stop: int, cost: Cost, borders: _Borders, wave: _Wave
 ) -> None:
     paths = borders.paths
-    _fill_sums(block.sums, cells, anchor, start, stop, cost)
-    _rebase(paths, start, anchor, block.sums[stop - start, _SQUARES])
+    _fill_sums(wave.sums, cells, anchor, start, stop, cost)
+    _rebase(paths, start, anchor, wave.sums[stop - start, _SQUARES])
     target = 0
     while target < stop - anchor:
         end = target + 1
-        if anchor - start > _FEW_STARTS and block.firsts[target] <= block.lasts[target]:
-            end = _end_of_run(cells, anchor, target, stop - anchor, block)
-        _choose_by_halves(paths, anchor, start, target, end, block)
+        if anchor - start > _FEW_STARTS and wave.firsts[target] <= wave.lasts[target]:
+            end = _end_of_run(cells, anchor, target, stop - anchor, wave)
+        _choose_by_halves(paths, anchor, start, target, end, wave)
         target = end
     for target in range(anchor + 1, stop + 1):
         is_reached = paths[target, _HIGH] < UNREACHABLE
-        borders.sizes[target] = target - block.chosen[target - anchor - 1] if is_reached else 0
+        borders.sizes[target] = target - wave.chosen[target - anchor - 1] if is_reached else 0
         paths[target, _BASE], paths[target, _BASE_LOW] = (
             paths[anchor, _BASE],
             paths[anchor, _BASE_LOW],
@@ -235,16 +248,21 @@ def _fill_sums(sums: Floats, cells: Floats, anchor: int, start: int, stop: int, 
         weights = total = squares = 0.0
         for distance in range(anchor - start if step < 0 else stop - anchor):
             cell = np.uint64(anchor - 1 - distance if step < 0 else anchor + distance)
-            deviation, weight, excess = (least(cells, cell) - centre) * cost.scale, 1.0, 0.0  # type: ignore[arg-type]
+            deviation = (least(cells, cell) - centre) * cost.scale  # type: ignore[arg-type]
+            weight = 1.0
+            excess = 0.0
             if not is_row(cells):
-                weight, excess = cells[cell, WEIGHT], cells[cell, EXCESS] * cost.scale
+                weight = cells[cell, WEIGHT]
+                excess = cells[cell, EXCESS] * cost.scale
             elif cells.shape[1] > 1:
                 weight = cells[cell, 1] * cost.weight_scale
             weights += step * weight
             total += step * (weight * deviation + excess)
             squares += step * (weight * deviation + 2 * excess) * deviation
             slot = np.uint64(anchor - start + step * (distance + 1))
-            sums[slot, _WEIGHTS], sums[slot, _SUM], sums[slot, _SQUARES] = weights, total, squares
+            sums[slot, _WEIGHTS] = weights
+            sums[slot, _SUM] = total
+            sums[slot, _SQUARES] = squares
     for word in range(3):
         sums[anchor - start, word] = 0.0
 
@@ -272,18 +290,19 @@ def _rebase(paths: Floats, start: int, anchor: int, scale: float) -> None:
 
 
 @inline
-def _end_of_run(cells: Floats, anchor: int, first: int, count: int, block: _Block) -> int:
+def _end_of_run(cells: Floats, anchor: int, first: int, count: int, wave: _Wave) -> int:
     """The end of the targets, from `first` on, whose choices can bound each other's search.
 
     Their last starts must not move back, as they can under the p% rule. And they must be of one
     scale: a target beside a far outlier chooses with a rounding error of the outlier's size.
     """
-    narrowest = widest = greatest(cells, anchor + first) - least(cells, block.lasts[first])
+    narrowest = widest = greatest(cells, anchor + first) - least(cells, wave.lasts[first])
     for target in range(first + 1, count):
-        if block.lasts[target] < block.lasts[target - 1]:
+        if wave.lasts[target] < wave.lasts[target - 1]:
             return target
-        spread = greatest(cells, anchor + target) - least(cells, block.lasts[target])
-        narrowest, widest = min(narrowest, spread), max(widest, spread)
+        spread = greatest(cells, anchor + target) - least(cells, wave.lasts[target])
+        narrowest = min(narrowest, spread)
+        widest = max(widest, spread)
         if widest > narrowest * _SAME_SCALE:
             return target
     return count
@@ -291,7 +310,7 @@ def _end_of_run(cells: Floats, anchor: int, first: int, count: int, block: _Bloc
 
 @inline
 def _choose_by_halves(
-    paths: Floats, anchor: int, start: int, first: int, end: int, block: _Block
+    paths: Floats, anchor: int, start: int, first: int, end: int, wave: _Wave
 ) -> None:
     """The costs are Monge: a target searches only between the choices of its solved neighbours."""
     stride = 1
@@ -300,12 +319,12 @@ def _choose_by_halves(
     while stride:
         target = first + stride - 1
         while target < end:
-            low, high = block.firsts[target], block.lasts[target]
+            low, high = wave.firsts[target], wave.lasts[target]
             if target - stride >= first:
-                low = max(low, block.chosen[target - stride])
+                low = max(low, wave.chosen[target - stride])
             if target + stride < end:
-                high = min(high, block.chosen[target + stride])
-            block.chosen[target] = _choose(paths, block.sums, start, anchor + 1 + target, low, high)
+                high = min(high, wave.chosen[target + stride])
+            wave.chosen[target] = _choose(paths, wave.sums, start, anchor + 1 + target, low, high)
             target += 2 * stride
         stride //= 2
 
@@ -313,13 +332,17 @@ def _choose_by_halves(
 @inline
 def _choose(paths: Floats, sums: Floats, start: int, target: int, first: int, last: int) -> int:
     """Give `target` the best of the starts first..last. A tie goes to the smaller group."""
-    best, best_high, best_low, best_cost = last, UNREACHABLE, 0.0, 0.0
+    best = last
+    best_high = UNREACHABLE
+    best_low = 0.0
+    best_cost = 0.0
     end = sums[np.uint64(target - start)]
     for back in range(last - first + 1):
         border = last - back
         high, low = paths[np.uint64(border), _HIGH], paths[np.uint64(border), _LOW]
         begin = sums[np.uint64(border - start)]
-        total, weights = end[_SUM] - begin[_SUM], end[_WEIGHTS] - begin[_WEIGHTS]
+        total = end[_SUM] - begin[_SUM]
+        weights = end[_WEIGHTS] - begin[_WEIGHTS]
         cost = (end[_SQUARES] - begin[_SQUARES]) - total * total / weights
         # Close highs subtract exactly, so the small terms decide between them.
         better = high - best_high < (best_low + best_cost) - (low + cost)

@@ -29,7 +29,8 @@ def partition_ids(records: Floats, first_row: int, splitters: Floats) -> Array:
     ids = np.empty(len(records), id_type(len(splitters) + 1))
     leading = np.full(2 << len(splitters).bit_length(), 2**64 - 1, np.uint64)
     bins = np.empty(min(64 * len(leading), _MOST_BINS), np.uint32)
-    words, borders = records.view(np.uint64).reshape(-1), splitters.view(np.uint64)
+    words = records.view(np.uint64).reshape(-1)
+    borders = splitters.view(np.uint64)
     _by_leading_word(words, records.shape[1], borders, leading, bins, ids)
     _break_ties(words, records.shape[1], first_row, borders, leading, ids)
     return ids
@@ -40,14 +41,17 @@ def _by_leading_word(
     words: Words, width: int, splitters: Words, leading: Words, bins: Array, ids: Array
 ) -> None:
     """Count the splitters whose leading word is below the record's. This fills `leading`."""
-    count, last_word, one = len(splitters), splitters.shape[1] - 2, np.uint64(1)
+    count = len(splitters)
+    last_word = splitters.shape[1] - 2
+    one = np.uint64(1)
     for splitter in range(count):
         leading[splitter] = ordered(splitters[splitter, 0])
     least, most = leading[0], leading[max(count - 1, 0)]
     shift, first_step = _fill_bins(bins, leading, count, most - least)
     for row in range(len(ids)):
         key = ordered(words[np.uint64(row * width)])
-        near, step = np.uint64(bins[(min(max(key, least), most) - least) >> shift]), first_step
+        near = np.uint64(bins[(min(max(key, least), most) - least) >> shift])
+        step = first_step
         while step > one:
             near += select(leading[near + step - one] < key, step, np.uint64(0))
             step >>= one
@@ -61,7 +65,8 @@ def _break_ties(
 ) -> None:
     for row in range(len(ids)):
         if leading[ids[row]] == ordered(words[np.uint64(row * width)]):
-            record, position = words[row * width :], float(first_row + row)
+            record = words[row * width :]
+            position = float(first_row + row)
             ids[row] = _among_ties(record, position, splitters, np.int64(ids[row]))
 
 
@@ -85,7 +90,8 @@ def _fill_bins(
 
 @inline
 def _among_ties(record: Words, position: float, splitters: Words, low: Any) -> Any:
-    high, key_words = splitters.shape[0], splitters.shape[1] - 1
+    high = splitters.shape[0]
+    key_words = splitters.shape[1] - 1
     while low < high:
         middle = (low + high) // 2
         word = 0

@@ -23,8 +23,10 @@ class Sorted(NamedTuple):
 
 
 def sort_records(records: Floats, key_words: int) -> Sorted:
-    count, words = len(records), records.view(np.uint64)
-    order, keys = np.empty(count, np.uint32), np.empty(count, np.uint64)
+    count = len(records)
+    words = records.view(np.uint64)
+    order = np.empty(count, np.uint32)
+    keys = np.empty(count, np.uint64)
     if not count:
         return Sorted(order, keys.view(np.float64), np.empty(0, np.int64))
     spare = np.empty_like(keys), np.empty_like(order)
@@ -93,7 +95,8 @@ def _distribute_records(words: Words, pair: tuple[Words, Array], counts: Array) 
         key = ordered(words[row, 0])
         place = counts[(key - least) >> shift]
         counts[(key - least) >> shift] = place + 1
-        keys[place], order[place] = key, row
+        keys[place] = key
+        order[place] = row
     return buckets
 
 
@@ -108,7 +111,8 @@ def _sort_runs(
     keys, order = pair
     counts, stack = scratch
     for run in range(len(bounds) - 1):
-        stack[0], stack[1] = bounds[run], bounds[run + 1]
+        stack[0] = bounds[run]
+        stack[1] = bounds[run + 1]
         depth = 2 if bounds[run + 1] - bounds[run] > _SMALL else 0
         while depth:
             depth -= 2
@@ -118,7 +122,8 @@ def _sort_runs(
             for bucket in range(buckets):
                 end = start + counts[bucket]
                 if end - begin > _SMALL:
-                    stack[depth], stack[depth + 1] = begin, end
+                    stack[depth] = begin
+                    stack[depth + 1] = end
                     depth += 2
                 begin = end
         # Every row is now within a small bucket's length of its place.
@@ -145,7 +150,8 @@ def _distribute(keys: Words, order: Array, spare: tuple[Words, Array], counts: A
         digit = (keys[row] - least) >> shift
         place = counts[digit]
         counts[digit] = place + 1
-        spare_keys[place], spare_order[place] = keys[row], order[row]
+        spare_keys[place] = keys[row]
+        spare_order[place] = order[row]
     for row in range(len(keys)):
         keys[row] = spare_keys[row]
     for row in range(len(keys)):
@@ -185,6 +191,8 @@ def _insert(keys: Words, order: Array) -> None:
         if keys[place - one] > key:
             record = order[place]
             while place and keys[place - one] > key:
-                keys[place], order[place] = keys[place - one], order[place - one]
+                keys[place] = keys[place - one]
+                order[place] = order[place - one]
                 place -= one
-            keys[place], order[place] = key, record
+            keys[place] = key
+            order[place] = record

@@ -170,13 +170,11 @@ def _count(
     slots: Words, keys: _Keys, factor: np.uint64, values: Words, strata: Array, waiting: Words
 ) -> int:
     """In three short loops, so that the slots are on their way before the first is needed."""
-    words, owners, firsts, spares, homes = (
-        waiting[0],
-        waiting[1],
-        waiting[2],
-        waiting[3],
-        waiting[4],
-    )
+    words = waiting[0]
+    owners = waiting[1]
+    firsts = waiting[2]
+    spares = waiting[3]
+    homes = waiting[4]
     new = 0
     for start in range(0, len(values), _AHEAD):
         held = np.uint64(0)

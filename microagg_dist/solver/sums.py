@@ -80,7 +80,8 @@ class Sums(NamedTuple):
 
     def moments(self, scaling: Scaling) -> Moments:
         """The same as floats, in scaled units."""
-        scale, weight_scale = Fraction(scaling.scale), Fraction(scaling.weight_scale)
+        scale = Fraction(scaling.scale)
+        weight_scale = Fraction(scaling.weight_scale)
         mean = self._mean * scale
         return Moments(
             rows=self.rows,
@@ -151,7 +152,10 @@ def _add_rows(
     counts: Ints,
 ) -> None:
     """Each loop is short and plain, and over rows that fit the cache, so it compiles to SIMD."""
-    weight, values, high, low = room[0], room[1], room[2], room[3]
+    weight = room[0]
+    values = room[1]
+    high = room[2]
+    low = room[3]
     weight[:] = 1.0
     for start in range(0, len(originals), MOST_TERMS):
         before = originals[start : start + MOST_TERMS]

@@ -56,7 +56,8 @@ def fixed_cuts(bounds: Ints, start: int, stop: int, k: int) -> Ints:
 def _fixed_cuts(bounds: Ints, start: int, stop: int, k: int, cuts: Ints) -> int:
     count = 0
     for stratum in range(len(bounds) - 1):
-        first, size = bounds[stratum], bounds[stratum + 1] - bounds[stratum]
+        first = bounds[stratum]
+        size = bounds[stratum + 1] - bounds[stratum]
         groups = max(size // k, 1)
         for group in range(max((start - first) // k - 1, 0), groups + 1):
             cut = first + group * k + (size - groups * k if group > groups // 2 else 0)

@@ -15,7 +15,8 @@ _AHEAD = 16  # rows
 
 def number_units(rows: Words) -> tuple[Array, Array] | None:
     """Each row's unit and each unit's first row; None if two rows of a unit differ."""
-    numbers, firsts = np.empty(len(rows), np.uint32), np.empty(len(rows), np.uint32)
+    numbers = np.empty(len(rows), np.uint32)
+    firsts = np.empty(len(rows), np.uint32)
     table = np.zeros(1 << (len(rows) * 3 // 2).bit_length(), np.uint32)
     count = _number_units(rows, table, numbers, firsts)
     return None if count < 0 else (numbers, firsts[:count])
@@ -24,7 +25,8 @@ def number_units(rows: Words) -> tuple[Array, Array] | None:
 @kernel
 def _number_units(rows: Words, table: Array, numbers: Array, firsts: Array) -> int:
     """The table is open-addressed. A slot holds one more than the first row of its unit."""
-    count, mask = 0, np.uint64(len(table) - 1)
+    count = 0
+    mask = np.uint64(len(table) - 1)
     for row in range(len(rows)):
         prefetch(table, np.int64(rows[min(row + _AHEAD, len(rows) - 1), 1] & mask))
         slot = rows[row, 1] & mask
@@ -37,7 +39,9 @@ def _number_units(rows: Words, table: Array, numbers: Array, firsts: Array) -> i
                 break
             slot = (slot + np.uint64(1)) & mask
         else:
-            table[slot], numbers[row], firsts[count] = row + 1, count, row
+            table[slot] = row + 1
+            numbers[row] = count
+            firsts[count] = row
             count += 1
     return count
 

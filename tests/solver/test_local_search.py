@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from jobs.mdav import information_loss, mdav
-from microagg_dist.solver.local_search import cell_bytes, cell_rows, order_cells
+from microagg_dist.solver.local_search import order_tiles, tile_bytes, tile_rows
 from microagg_dist.solver.shortest_path import joint_cuts
 
 MDAV_LOSS = {
@@ -32,7 +32,7 @@ def read(folder, name, columns=None):
 
 def path_labels(z, k, weights=None):
     bounds = np.array([0, len(z)])
-    order = order_cells(z, weights, bounds, k)
+    order = order_tiles(z, weights, bounds, k)
     assert np.array_equal(np.sort(order), np.arange(len(z)))
     cuts = joint_cuts(z[order], None if weights is None else weights[order], bounds, k)
     labels = np.empty(len(z), np.int64)
@@ -98,7 +98,7 @@ def test_equal_rows_are_ordered_without_fuss():
     assert np.bincount(path_labels(np.zeros((20_000, 3)), 3)).min() >= 3
 
 
-def test_small_cells_nearly_always_get_their_best_partition():
+def test_small_tiles_nearly_always_get_their_best_partition():
     rng = np.random.default_rng(3)
     halves = [part for size in (3, 4) for part in itertools.combinations(range(8), size)]
     partitions = [np.isin(np.arange(8), part).astype(int) for part in halves]
@@ -120,39 +120,39 @@ def test_weights_steer_the_groups():
 def test_weights_of_wildly_different_sizes_still_give_a_permutation():
     rng = np.random.default_rng(5)
     z, weights = rng.normal(size=(300, 2)), 10.0 ** rng.uniform(-200, 200, 300)
-    assert sorted(order_cells(z, weights, np.array([0, 300]), 3)) == list(range(300))
+    assert sorted(order_tiles(z, weights, np.array([0, 300]), 3)) == list(range(300))
 
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("k", [1, 2, 3, 7])
-def test_a_cell_is_ordered_the_same_alone_as_among_others(k, weighted):
+def test_a_tile_is_ordered_the_same_alone_as_among_others(k, weighted):
     rng = np.random.default_rng(k)
     bounds = np.cumsum([0, 0, 1, 150, 0, *rng.integers(1, 30, 60), 0])
     z = rng.normal(size=(bounds[-1], 3)).round(1)
     weights = rng.lognormal(size=len(z)) if weighted else None
-    together = order_cells(z, weights, bounds, k)
+    together = order_tiles(z, weights, bounds, k)
     for start, stop in itertools.pairwise(bounds):
         own = weights[start:stop] if weighted else None
-        alone = order_cells(z[start:stop], own, np.array([0, stop - start]), k)
+        alone = order_tiles(z[start:stop], own, np.array([0, stop - start]), k)
         assert sorted(alone) == list(range(stop - start))
         assert np.array_equal(together[start:stop], start + alone)
 
 
 @pytest.mark.parametrize("columns", [1, 5, 200, 10**7])
 @pytest.mark.parametrize("k", [1, 3, 1000, 10**6])
-def test_a_cell_has_room_for_many_groups(k, columns):
-    assert cell_rows(k, columns) >= 8 * k
+def test_a_tile_has_room_for_many_groups(k, columns):
+    assert tile_rows(k, columns) >= 8 * k
 
 
 @pytest.mark.parametrize(("k", "columns"), [(2, 1), (3, 5), (10, 200)])
-def test_a_full_cell_fits_in_the_memory_claimed(k, columns):
-    rows = cell_rows(k, columns)
+def test_a_full_tile_fits_in_the_memory_claimed(k, columns):
+    rows = tile_rows(k, columns)
     z, weights = np.zeros((rows, columns)), np.ones(rows)
-    order_cells(z[:99], weights[:99], np.array([0, 99]), k)  # compiling takes memory too
+    order_tiles(z[:99], weights[:99], np.array([0, 99]), k)  # compiling takes memory too
     tracemalloc.start()
     try:
-        order_cells(z, weights, np.array([0, rows]), k)
+        order_tiles(z, weights, np.array([0, rows]), k)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert cell_bytes(k, columns) / 3 < peak <= cell_bytes(k, columns)
+    assert tile_bytes(k, columns) / 3 < peak <= tile_bytes(k, columns)

@@ -1,4 +1,4 @@
-"""The second round of `--joint path`. Cells are made small, so that a few rows fill many."""
+"""The second round of `--joint path`. Tiles are made small, so that a few rows fill many."""
 
 import tracemalloc
 
@@ -13,18 +13,18 @@ from releases import bits, save, stored
 from microagg_dist import microaggregate, run, verify
 from microagg_dist.engine.stages import local_search
 from microagg_dist.solver.local_search import (
-    REGION_CELLS,
-    cell_bytes,
-    cell_rows,
-    reorder_cell,
+    REGION_TILES,
+    reorder_tile,
     search,
-    second_cells,
+    second_tiles,
+    tile_bytes,
+    tile_rows,
 )
 
 
 @pytest.fixture
-def cells_of(monkeypatch):
-    monkeypatch.setattr(search, "_CELL_WORK", 0)  # as little work a row as a full cell gets
+def tiles_of(monkeypatch):
+    monkeypatch.setattr(search, "_TILE_WORK", 0)  # as little work a row as a full tile gets
     return lambda rows: monkeypatch.setattr(search, "_MOST_ROWS", rows)
 
 
@@ -37,48 +37,48 @@ def loss(values, k=3, weights=None, **settings):
     return np.average((((values - released) / values.std(axis=0)) ** 2).sum(axis=1), 0, weights)
 
 
-def test_mending_wins_back_most_of_what_the_borders_cost(cells_of, monkeypatch):
+def test_mending_wins_back_most_of_what_the_borders_cost(tiles_of, monkeypatch):
     values = np.random.default_rng(0).lognormal(size=(16_000, 5))
-    cells_of(len(values))
+    tiles_of(len(values))
     whole = loss(values)
-    cells_of(1000)
+    tiles_of(1000)
     mended = loss(values)
     skip_second_round(monkeypatch)
     assert mended - whole < (loss(values) - whole) / 4
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_mending_lowers_the_loss_for_any_k_and_weights(seed, cells_of, monkeypatch):
+def test_mending_lowers_the_loss_for_any_k_and_weights(seed, tiles_of, monkeypatch):
     random = np.random.default_rng(seed)
     values = random.lognormal(size=(1500, 2 + seed)).round(1 + seed % 3)
     k, weights = (2, 3, 7)[seed % 3], random.lognormal(size=1500) if seed % 2 else None
-    cells_of(64)
+    tiles_of(64)
     mended = loss(values, k, weights)
     skip_second_round(monkeypatch)
     assert mended < loss(values, k, weights)
 
 
-def test_a_stratum_of_one_cell_is_left_as_the_first_round_ordered_it(cells_of, monkeypatch):
+def test_a_stratum_of_one_tile_is_left_as_the_first_round_ordered_it(tiles_of, monkeypatch):
     random = np.random.default_rng(1)
     strata = random.permutation(np.repeat(range(5), [100, 700, 9, 101, 60]))
     values = random.lognormal(size=(len(strata), 3))
-    cells_of(100)
+    tiles_of(100)
     mended = microaggregate(values, 3, joint="path", by=strata)
     skip_second_round(monkeypatch)
     changed = (mended != microaggregate(values, 3, joint="path", by=strata)).any(axis=1)
     assert 1 in strata[changed] and set(strata[changed]) <= {1, 3}
 
 
-def test_rows_that_lose_nothing_get_no_second_round(cells_of):
+def test_rows_that_lose_nothing_get_no_second_round(tiles_of):
     values = np.repeat([[0.1, 0.7], [0.3, 0.2]], 300, axis=0)
-    cells_of(100)
+    tiles_of(100)
     assert np.array_equal(microaggregate(values, 3, joint="path"), values)
-    assert not second_cells([(values[:100], None), (values[-100:], None)], 3).any()
+    assert not second_tiles([(values[:100], None), (values[-100:], None)], 3).any()
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_many_regions_give_a_sound_release_with_the_same_bits_for_any_chunks(
-    seed, cells_of, tmp_path
+    seed, tiles_of, tmp_path
 ):
     random = np.random.default_rng(seed)
     strata = random.permutation(np.repeat(range(6), [30, 2300, 8, 65, 64, 400]))
@@ -88,7 +88,7 @@ def test_many_regions_give_a_sound_release_with_the_same_bits_for_any_chunks(
     source = save(tmp_path / "in.parquet", x=x, y=random.normal(size=count), s=strata, w=w)
     weight = "w" if seed % 2 else None
     shared = {"k": k, "joint": "path", "small_strata": "suppress"}
-    cells_of(64)
+    tiles_of(64)
     table = pa.table({"x": x, "y": pd.read_parquet(source)["y"]})
     expected = microaggregate(table, by=strata, weights=w if weight else None, **shared)
     for chunk_rows, workers in (50, 2), (777, 1):
@@ -101,11 +101,11 @@ def test_many_regions_give_a_sound_release_with_the_same_bits_for_any_chunks(
 
 
 @pytest.mark.parametrize("stage", ["sweep", "write"])
-def test_a_job_resumes_after_the_first_rounds_files_are_deleted(stage, cells_of, tmp_path):
+def test_a_job_resumes_after_the_first_rounds_files_are_deleted(stage, tiles_of, tmp_path):
     x, y = np.random.default_rng(0).lognormal(size=(2, 600))
     source = save(tmp_path / "in.parquet", x=x, y=y)
     job = {"columns": ["x", "y"], "joint": "path", "chunk_rows": 200, "work_dir": tmp_path / "work"}
-    cells_of(100)
+    tiles_of(100)
     run(source, tmp_path / "whole", **job)
     interrupt(stage, source, tmp_path / "out", **job)
     assert not list(tmp_path.rglob("*-reordered.*"))
@@ -114,17 +114,17 @@ def test_a_job_resumes_after_the_first_rounds_files_are_deleted(stage, cells_of,
 
 
 @pytest.mark.parametrize(("k", "columns"), [(2, 2), (3, 5), (10, 200)])
-def test_the_second_round_fits_in_the_memory_claimed_for_a_cell(k, columns, monkeypatch):
+def test_the_second_round_fits_in_the_memory_claimed_for_a_tile(k, columns, monkeypatch):
     monkeypatch.setattr(search, "_MOST_ROWS", 4096)
-    rows = cell_rows(k, columns)
+    rows = tile_rows(k, columns)
     z, weights = np.random.default_rng(k).normal(size=(rows, columns)), np.ones(rows)
-    reorder_cell(z[:99], weights[:99], k)  # compiling takes memory too
+    reorder_tile(z[:99], weights[:99], k)  # compiling takes memory too
     tracemalloc.start()
     try:
-        numbers = second_cells([(z, weights)] * REGION_CELLS, k)
-        reorder_cell(np.broadcast_to(0.0, z.shape).copy(), weights, k)
+        numbers = second_tiles([(z, weights)] * REGION_TILES, k)
+        reorder_tile(np.broadcast_to(0.0, z.shape).copy(), weights, k)
         peak = tracemalloc.get_traced_memory()[1] - z.nbytes
     finally:
         tracemalloc.stop()
-    assert peak <= cell_bytes(k, columns)
+    assert peak <= tile_bytes(k, columns)
     assert k <= np.bincount(numbers)[1:].min() <= np.bincount(numbers)[1:].max() <= rows

@@ -1,5 +1,6 @@
 """One file per stage. A stage is a set of tasks that meet only in the work folder.
 
-Every job reads, scans, splits, sorts, finds the shortest path and traces it, and `run` then
-writes. `--joint` adds standardise and local_search. `../solve.py` calls them in their order.
+Every job first reads. Under a spread it then counts, and groups the cells. Otherwise it scans,
+splits, sorts, finds the shortest path and traces it; `--joint` adds standardise and local_search.
+`../solve.py` chooses the way, and `../sorted_way.py` has the order of the latter's stages.
 """

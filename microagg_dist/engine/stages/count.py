@@ -29,8 +29,8 @@ from microagg_dist.engine.stages.scan import (
     load_kernels_early,
     profile_of,
 )
-from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.runtime.runner import Tasks
+from microagg_dist.runtime.scratch import Arrays
 from microagg_dist.runtime.shuffle import Shuffle, buckets_of
 from microagg_dist.solver.grid import Grid
 from microagg_dist.solver.subcells import (
@@ -84,7 +84,7 @@ def runs_of(partitions: Sequence[Partition], plan: Plan) -> list[Sequence[Partit
 
 
 def count(
-    runner: Runner,
+    runner: Tasks,
     key: str,
     plan: Plan,
     partitions: Sequence[Partition],
@@ -133,7 +133,7 @@ def _counted(rows: int, counting: Counting, by_task: Sequence[_Result | None]) -
 
 
 def _count_run(
-    work: Scratch,
+    work: Arrays,
     name: str,
     partitions: Sequence[Partition],
     countings: Sequence[Counting],
@@ -172,7 +172,7 @@ class _Counter:
 
     def __init__(
         self,
-        work: Scratch,
+        work: Arrays,
         name: str,
         counting: Counting,
         strata: SharedStrata,

@@ -17,8 +17,8 @@ from microagg_dist.engine.released import LINE_WORDS
 from microagg_dist.engine.stages.count import Counted
 from microagg_dist.engine.stages.shortest_path_with_rules import STEP_CELLS, feed
 from microagg_dist.engine.stages.trace import Loss
-from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.runtime.runner import Tasks
+from microagg_dist.runtime.scratch import Arrays, Shard
 from microagg_dist.runtime.shuffle import Bucket
 from microagg_dist.settings.declarations import Rule
 from microagg_dist.solver import grid as cell
@@ -65,15 +65,17 @@ class _Problem(NamedTuple):
 
 
 def group_cells(
-    runner: Runner, key: str, plan: Plan, columns: Sequence[tuple[Counted, Sequence[Choice]]]
+    runner: Tasks, key: str, plan: Plan, columns: Sequence[tuple[Counted, Sequence[Choice]]]
 ) -> list[list[CellGroups] | None]:
     """For each column, its groups under each choice; None if a stratum has too many cells."""
     stored = sum(int(b.counts.sum()) for counted, _ in columns for b in counted.subcells.buckets())
     share = stored // (_TASKS_PER_THREAD * plan.threads * plan.processes)
     task_cells = min(max(share, _LEAST_TASK_CELLS), plan.most_cells)
-    arguments, owners = [], []
+    arguments = []
+    owners = []
     for column, (counted, choices) in enumerate(columns):
-        grouping, total = counted.scanned.grouping, counted.scanned.total
+        grouping = counted.scanned.grouping
+        total = counted.scanned.total
         cost = grouping.cost(total.extent, total.weights)
         problem = _Problem(grouping, counted.grid, cost, choices, plan.most_cells)
         for index, bucket in enumerate(counted.subcells.joined_buckets(task_cells)):
@@ -88,19 +90,19 @@ def group_cells(
     return found
 
 
-def in_few_files(runner: Runner, key: str, lines: list[Shard]) -> list[Shard]:
+def in_few_files(runner: Tasks, key: str, lines: list[Shard]) -> list[Shard]:
     if len(lines) <= _FEW_FILES:
         return lines
     return runner.map("sweep", f"{key}-lines", _join_files, [(f"{key}-lines", lines)])
 
 
-def _join_files(work: Scratch, name: str, lines: list[Shard]) -> Shard:
+def _join_files(work: Arrays, name: str, lines: list[Shard]) -> Shard:
     joined = work.gather(lines, np.float64, LINE_WORDS)
     work.put(name, joined)
     return Shard(name, 0, len(joined))
 
 
-def _group(work: Scratch, problem: _Problem, index: int, bucket: Bucket) -> list[CellGroups] | None:
+def _group(work: Arrays, problem: _Problem, index: int, bucket: Bucket) -> list[CellGroups] | None:
     strata = StratumNumbers()
     merged = _merged(work, problem, bucket, strata)
     if merged is None:
@@ -134,7 +136,7 @@ def _group(work: Scratch, problem: _Problem, index: int, bucket: Bucket) -> list
 
 
 def _merged(
-    work: Scratch, problem: _Problem, bucket: Bucket, strata: StratumNumbers
+    work: Arrays, problem: _Problem, bucket: Bucket, strata: StratumNumbers
 ) -> Words | None:
     stored = int(bucket.counts.sum())
     table = counting.Table(problem.grid, min(stored, problem.most_cells), merges=True)

@@ -9,15 +9,15 @@ from collections.abc import Sequence
 from microagg_dist.engine.partitions import Partition
 from microagg_dist.engine.released import ReleasedPart, inputs_of_parts, open_streams
 from microagg_dist.engine.stages.scan import in_cached_slices
-from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.runtime.runner import Tasks
+from microagg_dist.runtime.scratch import Arrays
 from microagg_dist.solver.sums import Sums
 
 PartSums = list[list[Sums]]  # of one partition: by grouping, and then by column
 
 
 def measure(
-    runner: Runner,
+    runner: Tasks,
     key: str,
     partitions: Sequence[Partition],
     released: Sequence[Sequence[ReleasedPart]],
@@ -27,7 +27,7 @@ def measure(
     return runner.map("trace", key, _measure_partition, arguments)
 
 
-def _measure_partition(work: Scratch, part: Partition, released: list[ReleasedPart]) -> PartSums:
+def _measure_partition(work: Arrays, part: Partition, released: list[ReleasedPart]) -> PartSums:
     streams = open_streams(work, part, released)
     for _, batch in in_cached_slices(part.opened(work).labelled(inputs_of_parts(released))):
         for stream in streams:

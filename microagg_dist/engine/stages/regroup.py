@@ -25,8 +25,8 @@ from microagg_dist.engine.released import LEFT_ALONE, ReleasedPart, ReleasedStre
 from microagg_dist.engine.small_strata import refuse_narrow_means
 from microagg_dist.engine.stages.trace import GroupedColumn
 from microagg_dist.runtime.disk_array import DiskArray
-from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.runtime.runner import Tasks
+from microagg_dist.runtime.scratch import Arrays, Shard
 from microagg_dist.settings.declarations import Rule
 from microagg_dist.solver import groups
 
@@ -49,9 +49,9 @@ class _JointGroups(Partition):
     """The joint groups that begin in one sorted partition. A column's name is its number."""
 
     file: str
-    work: Scratch | None = None
+    work: Arrays | None = None
 
-    def opened(self, work: Scratch) -> Partition:
+    def opened(self, work: Arrays) -> Partition:
         return replace(self, work=work)
 
     def labelled(self, columns: Sequence[str]) -> Iterator[Labelled]:
@@ -65,7 +65,7 @@ class _JointGroups(Partition):
         yield "", pa.record_batch(arrays)
 
 
-def regroup(runner: Runner, plan: Plan, grouped: GroupedColumn, solve: Solve) -> GroupedColumn:
+def regroup(runner: Tasks, plan: Plan, grouped: GroupedColumn, solve: Solve) -> GroupedColumn:
     """The same joint groups, with the values that they release under their columns' spreads.
 
     A group that is suppressed for one column is suppressed in all. The other columns may have
@@ -93,7 +93,7 @@ def regroup(runner: Runner, plan: Plan, grouped: GroupedColumn, solve: Solve) ->
 
 
 def _list_groups(
-    runner: Runner, plan: Plan, grouped: GroupedColumn
+    runner: Tasks, plan: Plan, grouped: GroupedColumn
 ) -> tuple[list[_JointGroups], list[int]]:
     """The table of joint groups, and the borders of the rows that its partitions stand for."""
     spans = [(start, stop) for start, stop in grouped.column.spans() if start < stop]
@@ -114,7 +114,7 @@ def _list_groups(
 
 
 def _write_means(
-    work: Scratch, grouped: GroupedColumn, file: str, start: int, stop: int
+    work: Arrays, grouped: GroupedColumn, file: str, start: int, stop: int
 ) -> tuple[int, int]:
     """List the groups that begin in start..stop-1. Returns their number and that of their rows."""
     cuts = grouped.cuts(work, start, stop)
@@ -156,7 +156,7 @@ def _grouping_of_means(key: str, grouped: GroupedColumn, rule: Rule, column: int
 
 
 def _write_values(
-    work: Scratch, part: _JointGroups, released: dict[int, ReleasedPart], values: DiskArray
+    work: Arrays, part: _JointGroups, released: dict[int, ReleasedPart], values: DiskArray
 ) -> str:
     """Write each row's values. Returns the file of the groups that remain, new if any is lost."""
     table: Floats = work.load(part.file, np.float64).reshape(-1, part.rows)

@@ -20,8 +20,8 @@ from microagg_dist.engine.left_out import LeftOut, Scattered, most_strata
 from microagg_dist.engine.partitions import Labelled, Partition
 from microagg_dist.engine.plan import Plan
 from microagg_dist.runtime.disk_array import DiskArray
-from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.runtime.runner import Tasks
+from microagg_dist.runtime.scratch import Arrays, Shard
 from microagg_dist.solver.hashing import absorb_words, new_hashes, sample_rows
 from microagg_dist.solver.standardise import Extent
 
@@ -95,7 +95,7 @@ def in_cached_slices(batches: Iterable[Labelled]) -> Iterator[Labelled]:
 
 
 def scan(
-    runner: Runner, partitions: Sequence[Partition], groupings: Sequence[Grouping], plan: Plan
+    runner: Tasks, partitions: Sequence[Partition], groupings: Sequence[Grouping], plan: Plan
 ) -> list[Scanned]:
     """Store each grouping's records; see `records_of`."""
     rows = sum(part.rows for part in partitions)
@@ -121,7 +121,7 @@ def sample_file(grouping: Grouping, index: int) -> str:
     return f"{grouping.key}-sample.{index}"
 
 
-def exact_extent(work: Scratch, grouping: Grouping, partitions: int) -> Extent:
+def exact_extent(work: Arrays, grouping: Grouping, partitions: int) -> Extent:
     """For a task that needs the true least and greatest values."""
     shards = [Shard(_extent_file(grouping, index), 0, 1) for index in range(partitions)]
     lows, highs, gaps = work.gather(shards, np.float64, 3, len(grouping.rules)).swapaxes(0, 1)
@@ -139,7 +139,7 @@ def load_kernels_early() -> None:
 
 
 def _scan_partition(
-    work: Scratch, part: Partition, groupings: Sequence[Grouping], plan: Plan, buckets: int
+    work: Arrays, part: Partition, groupings: Sequence[Grouping], plan: Plan, buckets: int
 ) -> list[Profile]:
     load_kernels_early()
     scanners = [_Scanner(work, part, own, plan.sample_stride, buckets) for own in groupings]
@@ -165,7 +165,7 @@ class _Scanner:
     """One grouping in one task."""
 
     def __init__(
-        self, work: Scratch, part: Partition, grouping: Grouping, stride: int, buckets: int
+        self, work: Arrays, part: Partition, grouping: Grouping, stride: int, buckets: int
     ) -> None:
         self._work = work
         self._index = part.index

@@ -19,13 +19,13 @@ from microagg_dist.engine.released import LEFT_ALONE
 from microagg_dist.engine.sorted_column import Chosen, Ends, SortedColumn, join_strata, list_strata
 from microagg_dist.errors import InputError
 from microagg_dist.runtime.disk_array import DiskArray
-from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.runtime.runner import Tasks
+from microagg_dist.runtime.scratch import Arrays
 from microagg_dist.solver import shuffle
 from microagg_dist.solver.standardise import Standard
 
 
-class _Part(NamedTuple):
+class _SortedRows(NamedTuple):
     """One sorted partition, with the real borders of the strata that it touches."""
 
     start: int
@@ -38,16 +38,16 @@ class _Part(NamedTuple):
 
 
 # Gives each row a class: 0 if it is not chosen. A stratum's classes become strata of their own.
-_Classify = Callable[[Scratch, Grouping, SortedColumn, _Part, int], Array]
+_Classify = Callable[[Arrays, Grouping, SortedColumn, _SortedRows, int], Array]
 
 
-def without_zero_weights(runner: Runner, grouping: Grouping, column: SortedColumn) -> SortedColumn:
+def without_zero_weights(runner: Tasks, grouping: Grouping, column: SortedColumn) -> SortedColumn:
     key = f"{grouping.key}-weighted"
     return _select(runner, key, grouping, column, grouping.largest_k, _has_weight)
 
 
 def tails_by_rank(
-    runner: Runner, key: str, grouping: Grouping, column: SortedColumn, k: int
+    runner: Tasks, key: str, grouping: Grouping, column: SortedColumn, k: int
 ) -> SortedColumn:
     by_value = [end for end in grouping.selection.ranks if isinstance(end, float)]
     if column.chosen and any(map(math.isfinite, by_value)):
@@ -59,7 +59,7 @@ def tails_by_rank(
 
 
 def _select(
-    runner: Runner, key: str, grouping: Grouping, column: SortedColumn, k: int, classify: _Classify
+    runner: Tasks, key: str, grouping: Grouping, column: SortedColumn, k: int, classify: _Classify
 ) -> SortedColumn:
     spans = enumerate(column.spans())
     arguments = [(key, grouping, column, k, classify, index, *span) for index, span in spans]
@@ -74,7 +74,7 @@ def _select(
 
 
 def _select_partition(
-    work: Scratch,
+    work: Arrays,
     key: str,
     grouping: Grouping,
     column: SortedColumn,
@@ -87,14 +87,15 @@ def _select_partition(
     if start == stop:
         return Ends()
     borders, hashes = column.strata.named(work, start, stop)
-    part = _Part(start, column.rows.read(work, start, stop), borders)
+    part = _SortedRows(start, column.rows.read(work, start, stop), borders)
     classes = classify(work, grouping, column, part, k)
     work.put(f"{key}-flags.{index}", np.packbits(classes))
     chosen = np.flatnonzero(classes)
     if not len(chosen):
         return Ends()
     work.put(f"{key}-sorted.{index}", part.rows[chosen])
-    stratum, classes = np.searchsorted(borders, chosen + start, "right") - 1, classes[chosen]
+    stratum = np.searchsorted(borders, chosen + start, "right") - 1
+    classes = classes[chosen]
     firsts = np.flatnonzero(np.append(True, (np.diff(stratum) != 0) | (np.diff(classes) != 0)))
     ids = np.column_stack([borders[stratum[firsts]], classes[firsts]])
     file = f"{key}-strata.{index}"
@@ -102,14 +103,18 @@ def _select_partition(
 
 
 def _has_weight(
-    work: Scratch, grouping: Grouping, column: SortedColumn, part: _Part, k: int
+    work: Arrays, grouping: Grouping, column: SortedColumn, part: _SortedRows, k: int
 ) -> Array:
     return np.asarray(part.rows[:, -1] > 0).view(np.uint8)
 
 
-def _tail_of(work: Scratch, grouping: Grouping, column: SortedColumn, part: _Part, k: int) -> Array:
+def _tail_of(
+    work: Arrays, grouping: Grouping, column: SortedColumn, part: _SortedRows, k: int
+) -> Array:
     """1 for the lower tail and 2 for the upper. Two that overlap are protected as one."""
-    values, starts, stops = part.rows[:, 0], part.strata[:-1], part.strata[1:]
+    values = part.rows[:, 0]
+    starts = part.strata[:-1]
+    stops = part.strata[1:]
     below, above = grouping.selection.ranks
 
     def value_at(positions: Ints) -> Floats:
@@ -143,7 +148,7 @@ def _tail_rows(sizes: Ints, share: Fraction, k: int) -> Ints:
 
 
 def spread_values(
-    runner: Runner, column: SortedColumn, values: DiskArray, standard: Standard | None
+    runner: Tasks, column: SortedColumn, values: DiskArray, standard: Standard | None
 ) -> tuple[DiskArray, int]:
     """From the released values of a chosen column, those of the sorted partitions.
 
@@ -159,12 +164,13 @@ def spread_values(
             if start < stop
         ]
         suppressed += sum(runner.map("trace", spread.name, _spread_partition, arguments))
-        column, values = parent, spread
+        column = parent
+        values = spread
     return values, suppressed
 
 
 def _spread_partition(
-    work: Scratch,
+    work: Arrays,
     column: SortedColumn,
     values: DiskArray,
     standard: Standard | None,
@@ -178,10 +184,11 @@ def _spread_partition(
     flags = np.unpackbits(work.load(f"{key}-flags.{index}", np.uint8), count=stop - start).view(
         bool
     )
-    released, suppressed = np.full((stop - start, *values.shape), LEFT_ALONE), 0
+    released = np.full((stop - start, *values.shape), LEFT_ALONE)
+    suppressed = 0
     released[flags] = values.read(work, *column.spans()[index])
     if by_weight and not flags.all():
-        part = _Part(
+        part = _SortedRows(
             start, parent.rows.read(work, start, stop), parent.strata.bounds(work, start, stop)
         )
         released[~flags] = taken = _nearest(work, column, values, standard, index, part, flags)
@@ -193,12 +200,12 @@ def _spread_partition(
 
 
 def _nearest(
-    work: Scratch,
+    work: Arrays,
     column: SortedColumn,
     values: DiskArray,
     standard: Standard | None,
     index: int,
-    part: _Part,
+    part: _SortedRows,
     flags: Array,
 ) -> Floats:
     """For each row of weight zero, the value of the nearer of its two weighted neighbours.
@@ -207,17 +214,21 @@ def _nearest(
     lies outside every tail is left alone, as its weighted neighbour on that side is.
     """
     start, stop = column.spans()[index]
-    columns, ends = values.shape[0], column.chosen.ends if column.chosen else []
+    columns = values.shape[0]
+    ends = column.chosen.ends if column.chosen else []
     before = [end.last_id[0] for end in ends[:index] if end.rows][-1:]
     after = [end.first_id[0] for end in ends[index + 1 :] if end.rows][:1]
-    stratum, own = part.by_row(part.strata[:-1]), part.rows[~flags, :columns]
+    stratum = part.by_row(part.strata[:-1])
+    own = part.rows[~flags, :columns]
     strata = np.concatenate([before, stratum[flags], after]).astype(np.int64)
     if not len(strata):
         return np.full_like(own, np.nan)
     span = start - len(before), stop + len(after)
-    originals, released = column.rows.read(work, *span)[:, :columns], values.read(work, *span)
+    originals = column.rows.read(work, *span)[:, :columns]
+    released = values.read(work, *span)
     following = np.cumsum(flags)[~flags] + len(before)
-    distances, taken = [], []
+    distances = []
+    taken = []
     for wanted in (following - 1, following):
         place = wanted.clip(0, len(strata) - 1)
         if standard is None:

@@ -20,8 +20,8 @@ from microagg_dist.compiled.kernels import Array, Floats
 from microagg_dist.engine.plan import Plan, count_segments, even_bounds
 from microagg_dist.engine.sorted_column import SortedColumn
 from microagg_dist.runtime.disk_array import DiskArray
-from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.runtime.runner import Tasks
+from microagg_dist.runtime.scratch import Arrays, Shard
 from microagg_dist.runtime.tasks import stop_if_asked
 from microagg_dist.solver import shortest_path as solver
 from microagg_dist.solver.costs import Cost
@@ -38,7 +38,7 @@ class Backpointers:
     array: DiskArray
     patches: dict[int, tuple[str, int]] = field(default_factory=dict)
 
-    def read(self, work: Scratch, start: int, stop: int) -> Array:
+    def read(self, work: Arrays, start: int, stop: int) -> Array:
         shards = []
         for chunk in self.array.files_over(start, stop):
             first = int(self.array.bounds[chunk])
@@ -68,10 +68,11 @@ class _Repair(NamedTuple):
 
 
 def shortest_path(
-    runner: Runner, key: str, problem: Problem, plan: Plan
+    runner: Tasks, key: str, problem: Problem, plan: Plan
 ) -> tuple[Backpointers, int]:
     """The backpointers, and how many rows were searched more than once."""
-    rows, k = len(problem.column.rows), problem.k
+    rows = len(problem.column.rows)
+    k = problem.k
     array = DiskArray(
         f"{key}-back", np.array(even_bounds(rows, plan.chunk_rows)), solver.backpointer_type(k).str
     )
@@ -90,14 +91,16 @@ def shortest_path(
     guesses = [(problem, array, segments[i], first[i], first[i - 1].exit) for i in range(1, count)]
     repairs = runner.map("sweep", f"{key}-repair", _repair_segment, guesses)
     patches: dict[int, tuple[str, int]] = {}
-    true_exit, reswept = first[0].exit, 0
+    true_exit = first[0].exit
+    reswept = 0
     for segment, (guess, repair) in enumerate(zip(guesses, repairs, strict=True)):
         wasted = _patched_rows(repair)
         if guess[-1] != true_exit:
             again = [(*guess[:-1], true_exit)]
             [repair] = runner.map("sweep", f"{key}-serial{segment}", _repair_segment, again)
         patches |= repair.patches
-        true_exit, reswept = repair.exit, reswept + max(wasted, _patched_rows(repair))
+        true_exit = repair.exit
+        reswept = reswept + max(wasted, _patched_rows(repair))
     return Backpointers(array, patches), reswept
 
 
@@ -105,8 +108,9 @@ def _patched_rows(repair: _Repair) -> int:
     return sum(rows for _, rows in repair.patches.values())
 
 
-def _search_segment(work: Scratch, problem: Problem, array: DiskArray, chunks: range) -> _Segment:
-    window, digests = solver.guessed_window(problem.k), []
+def _search_segment(work: Arrays, problem: Problem, array: DiskArray, chunks: range) -> _Segment:
+    window = solver.guessed_window(problem.k)
+    digests = []
     for chunk in chunks:
         steps = list(_advance(work, problem, _marks(array, chunk, problem.k), window))
         work.put(array.file(chunk), np.concatenate([sizes for sizes, _ in steps]))
@@ -115,7 +119,7 @@ def _search_segment(work: Scratch, problem: Problem, array: DiskArray, chunks: r
 
 
 def _repair_segment(
-    work: Scratch, problem: Problem, array: DiskArray, chunks: range, first: _Segment, entry: str
+    work: Arrays, problem: Problem, array: DiskArray, chunks: range, first: _Segment, entry: str
 ) -> _Repair:
     window = work.load(f"{array.name}-window-{entry}", np.float64).reshape(2, -1)
     patches = {}
@@ -126,7 +130,8 @@ def _repair_segment(
             _advance(work, problem, marks[:near], window),
             _advance(work, problem, marks[near - 1 :], window),
         )
-        patch, met = [], False
+        patch = []
+        met = False
         for (sizes, digest), noted in zip(steps, digests, strict=True):
             patch.append(sizes)
             if met := digest == noted:
@@ -141,7 +146,8 @@ def _repair_segment(
 def _marks(array: DiskArray, chunk: int, k: int) -> list[int]:
     """From the chunk's start to its end, at growing distances."""
     start, stop = int(array.bounds[chunk]), int(array.bounds[chunk + 1])
-    marks, distance = [start], max(_FIRST_MARK, 8 * k)
+    marks = [start]
+    distance = max(_FIRST_MARK, 8 * k)
     while start + distance < stop:
         marks.append(start + distance)
         distance *= 4
@@ -149,14 +155,15 @@ def _marks(array: DiskArray, chunk: int, k: int) -> list[int]:
 
 
 def _advance(
-    work: Scratch, problem: Problem, marks: list[int], window: Floats
+    work: Arrays, problem: Problem, marks: list[int], window: Floats
 ) -> Iterator[tuple[Array, str]]:
     """From mark to mark: the backpointers between them, and the digest of the moved window."""
     if len(marks) < 2:
         return
     stop_if_asked()
     column, k, cost, standard = problem
-    origin, end = max(marks[0] - 3 * k, 0), min(marks[-1] + k, len(column.rows))
+    origin = max(marks[0] - 3 * k, 0)
+    end = min(marks[-1] + k, len(column.rows))
     rows = column.rows.read(work, origin, end)
     if standard is not None:
         rows = rows.copy()
@@ -169,7 +176,7 @@ def _advance(
         )
 
 
-def _save(work: Scratch, array: DiskArray, window: Floats) -> str:
+def _save(work: Arrays, array: DiskArray, window: Floats) -> str:
     work.put(f"{array.name}-window-{_digest(window)}", window)
     return _digest(window)
 

@@ -18,8 +18,8 @@ from microagg_dist.compiled.kernels import Array, Floats, Ints
 from microagg_dist.engine.sorted_column import SortedColumn
 from microagg_dist.errors import InputError
 from microagg_dist.runtime.disk_array import DiskArray
-from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.runtime.runner import Tasks
+from microagg_dist.runtime.scratch import Arrays, Shard
 from microagg_dist.runtime.tasks import stop_if_asked
 from microagg_dist.settings.declarations import Rule
 from microagg_dist.solver import grid as cells_of
@@ -70,7 +70,7 @@ class GroupTable:
     files: list[_File]
     words: int
 
-    def read(self, work: Scratch, start: int, stop: int) -> tuple[Ints, Floats]:
+    def read(self, work: Arrays, start: int, stop: int) -> tuple[Ints, Floats]:
         """The borders and the lines of the groups that hold the positions start..stop-1."""
         files = _over(self.files, start, stop)
         lines = work.gather([Shard(f.name, 0, f.length) for f in files], np.float64, self.words)
@@ -87,7 +87,7 @@ def has_exact_cells(rule: Rule) -> bool:
 
 
 def shortest_path_with_rules(
-    runner: Runner, key: str, grouping: Grouping, rule: Rule, column: SortedColumn, cost: Cost
+    runner: Tasks, key: str, grouping: Grouping, rule: Rule, column: SortedColumn, cost: Cost
 ) -> tuple[GroupTable, list[int]]:
     """The groups, and for each rule the number of strata that cannot meet it."""
     rules, grid = grouping.allowed_groups(rule)
@@ -115,15 +115,14 @@ def _positions(start: int, counts: Array) -> Ints:
     return np.cumsum(np.append(start, counts.astype(np.int64)))
 
 
-def _collapse_partition(
-    work: Scratch, problem: _Problem, name: str, start: int, stop: int
-) -> _File:
-    """Collapses the blocks that begin in start..stop-1."""
-    column, grid = problem.column, problem.grid
+def _collapse_partition(work: Arrays, problem: _Problem, name: str, start: int, stop: int) -> _File:
+    """Collapses the stretches that begin in start..stop-1."""
+    column = problem.column
+    grid = problem.grid
     if start == stop or grid is None:
         return _File(name, start, stop, 0)
     strata = column.strata.bounds(work, start, stop)
-    start, stop = (cells_of.block_start(strata, position) for position in (start, stop))
+    start, stop = (cells_of.stretch_start(strata, position) for position in (start, stop))
     rows = column.rows.read(work, start, stop)
     parts: Array
     if problem.is_exact:
@@ -135,11 +134,12 @@ def _collapse_partition(
 
 
 def _search_strata(
-    work: Scratch, problem: _Problem, name: str, files: list[_File], start: int, stop: int
+    work: Arrays, problem: _Problem, name: str, files: list[_File], start: int, stop: int
 ) -> _Searched:
     has_grid = problem.grid is not None
     words = CELL_WORDS if has_grid else problem.column.rows.shape[0]
-    search, bounds = Search(problem.rules, problem.cost, words), [0]
+    search = Search(problem.rules, problem.cost, words)
+    bounds = [0]
     for step, arrived in enumerate(_cells(work, problem, files, start, stop)):
         cells, sizes = feed(search, problem.grouping, *arrived)
         work.put(f"{name}-back.{step}", sizes)
@@ -172,7 +172,7 @@ def feed(
 
 
 def _cells(
-    work: Scratch, problem: _Problem, files: list[_File], start: int, stop: int
+    work: Arrays, problem: _Problem, files: list[_File], start: int, stop: int
 ) -> Iterator[tuple[Floats, Ints, bool]]:
     """Step by step: whole cells, those that begin a stratum, and whether the last one ends one."""
     grid = problem.grid
@@ -202,7 +202,7 @@ def _cells(
 
 
 def _steps(
-    work: Scratch, problem: _Problem, files: list[_File], start: int, stop: int
+    work: Arrays, problem: _Problem, files: list[_File], start: int, stop: int
 ) -> Iterator[tuple[int, int, Array]]:
     """Runs of the positions start..stop-1, each with its rows or the parts of its cells."""
     empty = problem.no_parts()
@@ -228,7 +228,7 @@ def _indexes(start: int, cells: Floats, positions: Ints) -> Ints:
 
 
 def _trace(
-    work: Scratch, name: str, back: DiskArray, solved: DiskArray | None, position: int
+    work: Arrays, name: str, back: DiskArray, solved: DiskArray | None, position: int
 ) -> Iterator[_File]:
     """Write the groups that end in each file of backpointers, from the last to the first."""
     border = len(back)
@@ -236,7 +236,8 @@ def _trace(
         if border <= first:
             continue
         sizes = groups_before(back.read(work, first, border), border - first)
-        cuts, lines = _positions(0, np.abs(sizes)), sizes.astype(np.float64).reshape(-1, 1)
+        cuts = _positions(0, np.abs(sizes))
+        lines = sizes.astype(np.float64).reshape(-1, 1)
         border -= int(cuts[-1])
         if solved is not None:
             lines = cells_of.join(solved.read(work, border, border + int(cuts[-1])), cuts)

@@ -11,13 +11,13 @@ from microagg_dist.engine.sorted_column import (
 )
 from microagg_dist.engine.stages.split import Shards, Splitting
 from microagg_dist.runtime.disk_array import DiskArray
-from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.runtime.runner import Tasks
+from microagg_dist.runtime.scratch import Arrays
 from microagg_dist.runtime.shuffle import Bucket, Shuffle
 from microagg_dist.solver.sort import sort_records, sorted_rows
 
 
-def sort(runner: Runner, shards: Shards) -> SortedColumn:
+def sort(runner: Tasks, shards: Shards) -> SortedColumn:
     splitting, counts = shards
     grouping = splitting.grouping
     key = grouping.key
@@ -39,7 +39,7 @@ def sort(runner: Runner, shards: Shards) -> SortedColumn:
     return SortedColumn(rows, strata, bounds, orders)
 
 
-def _sort_partition(work: Scratch, splitting: Splitting, bucket: Bucket, files: list[str]) -> Ends:
+def _sort_partition(work: Arrays, splitting: Splitting, bucket: Bucket, files: list[str]) -> Ends:
     grouping = splitting.grouping
     records = bucket.gather(work, np.float64, grouping.record_words)
     if not len(records):

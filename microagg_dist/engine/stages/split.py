@@ -15,8 +15,8 @@ from microagg_dist.engine.plan import Plan
 from microagg_dist.engine.stages.scan import Scanned, sample_file
 from microagg_dist.engine.stages.standardise import JointOrder
 from microagg_dist.runtime.disk_array import DiskArray
-from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch, Shard
+from microagg_dist.runtime.runner import Tasks
+from microagg_dist.runtime.scratch import Arrays, Shard
 from microagg_dist.runtime.shuffle import count_matrix
 from microagg_dist.solver import shuffle
 from microagg_dist.solver.sort import sort_records
@@ -44,11 +44,11 @@ class Splitting(NamedTuple):
     def _file(self, batch: range, chunk: int) -> str:
         return f"{self.grouping.key}-shards{batch.start}.{chunk}"
 
-    def store_splitters(self, work: Scratch, sample: Floats, order: Array) -> None:
+    def store_splitters(self, work: Arrays, sample: Floats, order: Array) -> None:
         chosen = sample[order[np.arange(1, self.partitions) * len(sample) // self.partitions]]
         work.put(f"{self.grouping.key}-splitters", chosen[:, [*range(self.grouping.key_words), -1]])
 
-    def split(self, work: Scratch, chunk: int, position: int, records: Floats) -> bytes:
+    def split(self, work: Arrays, chunk: int, position: int, records: Floats) -> bytes:
         """Store the chunk's shards, and return their lengths."""
         grouping = self.grouping
         listed = Shard(f"{self.grouping.key}-splitters", 0, self.partitions - 1)
@@ -75,7 +75,7 @@ class Shards(NamedTuple):
 
 
 def split(
-    runner: Runner, scanned: Scanned, records: DiskArray, order: JointOrder | None, plan: Plan
+    runner: Tasks, scanned: Scanned, records: DiskArray, order: JointOrder | None, plan: Plan
 ) -> Shards:
     grouping = scanned.grouping
     count = max(min(math.ceil(scanned.total.joining / plan.chunk_rows), scanned.total.sampled), 1)
@@ -91,7 +91,7 @@ def split(
     return Shards(splitting, count_matrix(counts, splitting.partitions))
 
 
-def _choose_splitters(work: Scratch, splitting: Splitting, sampled: list[int]) -> None:
+def _choose_splitters(work: Arrays, splitting: Splitting, sampled: list[int]) -> None:
     grouping = splitting.grouping
     shards = [Shard(sample_file(grouping, index), 0, rows) for index, rows in enumerate(sampled)]
     sample = work.gather(shards, np.float64, grouping.record_words + 1)
@@ -101,7 +101,7 @@ def _choose_splitters(work: Scratch, splitting: Splitting, sampled: list[int]) -
 
 
 def _split_chunk(
-    work: Scratch, splitting: Splitting, chunk: int, file: str, start: int, stop: int
+    work: Arrays, splitting: Splitting, chunk: int, file: str, start: int, stop: int
 ) -> bytes:
     records = work.gather(
         [Shard(file, 0, stop - start)], np.float64, splitting.grouping.record_words

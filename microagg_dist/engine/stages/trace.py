@@ -15,8 +15,8 @@ from microagg_dist.engine.sorted_column import SortedColumn
 from microagg_dist.engine.stages.shortest_path import Backpointers
 from microagg_dist.engine.stages.shortest_path_with_rules import GroupTable
 from microagg_dist.runtime.disk_array import DiskArray
-from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.runtime.runner import Tasks
+from microagg_dist.runtime.scratch import Arrays
 from microagg_dist.settings.declarations import Rule
 from microagg_dist.solver import groups, shuffle
 from microagg_dist.solver import trace as solver
@@ -25,7 +25,7 @@ from microagg_dist.solver.rules import MOST_CELLS
 from microagg_dist.solver.sums import Scaling, Sums, sums_of
 
 DOMINANT_WEIGHT = 0.95  # of a group's weight
-_STEPS_IN_REACH = 16  # so that a step is about one cell of the local search
+_STEPS_IN_REACH = 16  # so that a step is about one tile of the local search
 
 
 class Path(NamedTuple):
@@ -83,7 +83,7 @@ class GroupedColumn(Grouped):
         """How far beyond the positions that it is asked for `groups` may read."""
         return MOST_CELLS + 4 * self.k if isinstance(self.path, GroupTable) else 2 * self.k
 
-    def groups(self, work: Scratch, start: int, stop: int) -> Groups:
+    def groups(self, work: Arrays, start: int, stop: int) -> Groups:
         """The groups that hold the positions start..stop-1."""
         if isinstance(self.path, GroupTable):
             cuts, lines = self.path.read(work, start, stop)
@@ -98,8 +98,10 @@ class GroupedColumn(Grouped):
         else:
             cuts = self.cuts(work, start, stop)
             suppressed = np.diff(cuts) < self.k
-        first, columns = int(cuts[0]), len(self.grouping.rules)
-        rows, cuts = self.column.rows.read(work, first, int(cuts[-1])), cuts - first
+        first = int(cuts[0])
+        columns = len(self.grouping.rules)
+        rows = self.column.rows.read(work, first, int(cuts[-1]))
+        cuts = cuts - first
         if self.regrouped is not None:
             released = self.regrouped.read(work, first, first + len(rows))
             suppressed = np.asarray(np.isnan(released[cuts[:-1]]).all(axis=1))
@@ -111,7 +113,7 @@ class GroupedColumn(Grouped):
             released[np.repeat(suppressed, np.diff(cuts))] = np.nan
         return Groups(first, rows, cuts, self.grouping.round(released), suppressed)
 
-    def _statistic(self, work: Scratch, cuts: Ints, cells: Floats) -> Floats:
+    def _statistic(self, work: Arrays, cuts: Ints, cells: Floats) -> Floats:
         """Of groups that may be too large to read."""
         low, high = cells[:, LEAST], cells[:, GREATEST]
         if self.rule.statistic == "mean":
@@ -130,7 +132,7 @@ class GroupedColumn(Grouped):
                 found[side, end] = self.column.rows.read(work, row, row + 1)[0, 0]
         return {"min": low, "max": high}.get(self.rule.statistic, (low + high) / 2)
 
-    def cuts(self, work: Scratch, start: int, stop: int) -> Ints:
+    def cuts(self, work: Arrays, start: int, stop: int) -> Ints:
         """The borders of the groups that hold the positions start..stop-1."""
         if isinstance(self.path, GroupTable):
             return self.path.read(work, start, stop)[0]
@@ -167,7 +169,7 @@ class Loss(NamedTuple):
         )
 
 
-def trace(runner: Runner, key: str, backpointers: Backpointers, k: int) -> Path:
+def trace(runner: Tasks, key: str, backpointers: Backpointers, k: int) -> Path:
     """Each chunk maps its 2k-1 possible exits to entries; composing the maps finds the path."""
     arguments = [(backpointers, *span, k) for span in backpointers.array.spans()[1:]]
     behind = [0]
@@ -176,7 +178,7 @@ def trace(runner: Runner, key: str, backpointers: Backpointers, k: int) -> Path:
     return Path(backpointers, backpointers.array.bounds[1:] - behind[::-1])
 
 
-def _map_chunk(work: Scratch, backpointers: Backpointers, start: int, stop: int, k: int) -> bytes:
+def _map_chunk(work: Arrays, backpointers: Backpointers, start: int, stop: int, k: int) -> bytes:
     return solver.entries(backpointers.read(work, start, stop), k).astype(np.int32).tobytes()
 
 
@@ -190,7 +192,7 @@ def released_array(grouped: GroupedColumn) -> DiskArray:
 
 
 def aggregate(
-    runner: Runner,
+    runner: Tasks,
     grouped: GroupedColumn,
     keep_values: bool,
     last_use: Plan | None = None,
@@ -216,7 +218,9 @@ def aggregate(
 
 def _spent_files(grouped: GroupedColumn, ends: list[int], plan: Plan) -> dict[int, list[str]]:
     """After each batch, the files that lie beyond the reach of all later partitions."""
-    column, frees, spent = grouped.column, {}, 0
+    column = grouped.column
+    frees = {}
+    spent = 0
     for batch in plan.batches(len(ends)):
         until = ends[batch.stop - 1] - (column.reach + grouped.reach) * (batch.stop < len(ends))
         frees[batch.stop] = [
@@ -227,7 +231,7 @@ def _spent_files(grouped: GroupedColumn, ends: list[int], plan: Plan) -> dict[in
 
 
 def _aggregate_partition(
-    work: Scratch, grouped: GroupedColumn, index: int, start: int, stop: int, keep_values: bool
+    work: Arrays, grouped: GroupedColumn, index: int, start: int, stop: int, keep_values: bool
 ) -> Loss:
     column = grouped.column
     found = grouped.groups(work, start, stop)
@@ -252,14 +256,16 @@ def _aggregate_partition(
 
 
 def _undo_local_search(
-    work: Scratch, grouped: GroupedColumn, origins: DiskArray, start: int, released: Floats
+    work: Arrays, grouped: GroupedColumn, origins: DiskArray, start: int, released: Floats
 ) -> None:
     """Fill `released` with the values of the rows that the sort put at `start` and after it.
 
     They can lie anywhere within the column's reach, which is too far to read at once.
     """
-    reach, rows = grouped.column.reach, len(released)
-    step, end = max(rows, reach // _STEPS_IN_REACH), min(start + rows + reach, len(origins))
+    reach = grouped.column.reach
+    rows = len(released)
+    step = max(rows, reach // _STEPS_IN_REACH)
+    end = min(start + rows + reach, len(origins))
     for first in range(max(start - reach, 0), end, step):
         came_from = origins.read(work, first, min(first + step, end)) - start
         here = np.flatnonzero((came_from >= 0) & (came_from < rows))
@@ -279,7 +285,8 @@ def _measure(grouped: GroupedColumn, found: Groups, own: slice) -> Loss:
         for column, scaling in enumerate(scalings)
     ]
     first, last = np.searchsorted(found.cuts, [own.start, own.stop])
-    sizes, suppressed = np.diff(found.cuts[first : last + 1]), found.suppressed[first:last]
+    sizes = np.diff(found.cuts[first : last + 1])
+    suppressed = found.suppressed[first:last]
     small = sizes[suppressed]
     sizes = sizes[~suppressed] if len(small) else sizes
     smallest, largest = (int(sizes.min()), int(sizes.max())) if len(sizes) else (None, 0)
@@ -304,7 +311,8 @@ def _count_dominated(grouped: GroupedColumn, found: Groups, own: slice) -> int:
     """A group that is cut off is counted where its heavy member lies."""
     if not grouped.rule.weight or (grouped.k == 1 and not isinstance(grouped.path, GroupTable)):
         return 0
-    weights, starts = found.rows[:, -1] * grouped.weight_scale, found.cuts[:-1].clip(0)
+    weights = found.rows[:, -1] * grouped.weight_scale
+    starts = found.cuts[:-1].clip(0)
     totals = np.add.reduceat(weights, starts) if found.cells is None else found.cells[:, WEIGHT]
     heavy = (np.maximum.reduceat(weights, starts) >= DOMINANT_WEIGHT * totals) & ~found.suppressed
     return int(np.count_nonzero(heavy[own] if found.cells is None else heavy))

@@ -21,8 +21,8 @@ from microagg_dist.engine.partitions import Labelled, Partition
 from microagg_dist.engine.plan import Plan, even_bounds
 from microagg_dist.engine.released import ReleasedPart, ReleasedStream, Shuffled
 from microagg_dist.errors import InputError
-from microagg_dist.runtime.runner import Runner
-from microagg_dist.runtime.scratch import Scratch
+from microagg_dist.runtime.runner import Tasks
+from microagg_dist.runtime.scratch import Arrays
 from microagg_dist.runtime.shuffle import Bucket, Shuffle, buckets_of, count_matrix, scatter
 from microagg_dist.solver import shuffle
 from microagg_dist.solver import units as solver
@@ -38,9 +38,9 @@ class FirstRows(Partition):
     whole: Partition
     key: str
     flags: Shuffled  # for each entry of its chunks, whether it is its unit's first
-    work: Scratch | None = None
+    work: Arrays | None = None
 
-    def opened(self, work: Scratch) -> Partition:
+    def opened(self, work: Arrays) -> Partition:
         return replace(self, work=work)
 
     def labelled(self, columns: Sequence[str]) -> Iterator[Labelled]:
@@ -51,10 +51,11 @@ class FirstRows(Partition):
             numbers = self.work.load(_numbers_file(self.key, chunk), np.uint32)
             firsts = solver.first_rows(numbers, self.is_first(self.work, place))
             for label, batch in batches:
-                rows, firsts = np.flatnonzero(firsts[: batch.num_rows]), firsts[batch.num_rows :]
+                rows = np.flatnonzero(firsts[: batch.num_rows])
+                firsts = firsts[batch.num_rows :]
                 yield label, pa.record_batch({name: take(batch[name], rows) for name in columns})
 
-    def is_first(self, work: Scratch, place: int) -> Array:
+    def is_first(self, work: Arrays, place: int) -> Array:
         shards, ids, cursors = self.flags.load(work, place)
         return np.asarray(shuffle.unsplit(shards.astype(np.float64), ids, cursors)[:, 0] > 0)
 
@@ -66,7 +67,7 @@ class Units(NamedTuple):
 
 
 def find_units(
-    runner: Runner, partitions: Sequence[Partition], grouping: Grouping, plan: Plan
+    runner: Tasks, partitions: Sequence[Partition], grouping: Grouping, plan: Plan
 ) -> Units:
     key = f"{grouping.key}-units"
     buckets = max(math.ceil(sum(part.rows for part in partitions) / plan.chunk_rows), 1)
@@ -90,7 +91,7 @@ def find_units(
 
 
 def copy_to_members(
-    runner: Runner, key: str, units: Units, parts: list[ReleasedPart]
+    runner: Tasks, key: str, units: Units, parts: list[ReleasedPart]
 ) -> list[ReleasedPart]:
     """From the released values of the first rows, those of all the rows. `key` names the choice."""
     of_units = units.partitions[0].key
@@ -118,7 +119,7 @@ def _numbers_file(key: str, chunk: int) -> str:
 
 
 def _split_entries(
-    work: Scratch, part: Partition, grouping: Grouping, key: str, buckets: int
+    work: Arrays, part: Partition, grouping: Grouping, key: str, buckets: int
 ) -> bytes:
     counts = []
     columns = list(dict.fromkeys([*grouping.inputs, *grouping.rule.unit]))
@@ -185,9 +186,7 @@ def _numbered(grouping: Grouping, rows: Words) -> tuple[Array, Array]:
     )
 
 
-def _number_bucket(
-    work: Scratch, grouping: Grouping, key: str, index: int, bucket: Bucket
-) -> bytes:
+def _number_bucket(work: Arrays, grouping: Grouping, key: str, index: int, bucket: Bucket) -> bytes:
     """Returns how many of each chunk's entries are the first of their unit."""
     rows = bucket.gather(work, np.uint64, solver.ROW_WORDS)
     numbers, firsts = _numbered(grouping, rows)
@@ -198,7 +197,7 @@ def _number_bucket(
     return np.diff(np.searchsorted(firsts, np.cumsum(bucket.counts)), prepend=0).tobytes()
 
 
-def _send_values(work: Scratch, key: str, first: FirstRows, part: ReleasedPart) -> None:
+def _send_values(work: Arrays, key: str, first: FirstRows, part: ReleasedPart) -> None:
     stream = ReleasedStream(work, first, part)
     buckets = first.flags.counts.shape[1]
     for place, chunk in enumerate(first.whole.chunks):
@@ -209,7 +208,7 @@ def _send_values(work: Scratch, key: str, first: FirstRows, part: ReleasedPart) 
 
 
 def _copy_values(
-    work: Scratch, key: str, of_units: str, columns: int, index: int, bucket: Bucket
+    work: Arrays, key: str, of_units: str, columns: int, index: int, bucket: Bucket
 ) -> None:
     """The values arrive in the order of the units' first rows, which is that of their numbers."""
     values = bucket.gather(work, np.float64, columns)

@@ -53,7 +53,9 @@ class SourceChunk(NamedTuple):
 
         Pages that are like the one before them can go to `take` instead, many at a time.
         """
-        left, has_dictionary, is_first = self.metadata["num_values"], False, True
+        left = self.metadata["num_values"]
+        has_dictionary = False
+        is_first = True
         is_stored = self.metadata["codec"] == layouts.UNCOMPRESSED
         at = self.start
         while at < self.stop:
@@ -61,7 +63,8 @@ class SourceChunk(NamedTuple):
             at = page.stop
             if not page.details:
                 continue  # readers pass over a page of an unknown kind
-            data, header = self.read_at(page.start, page.stop - page.start), page.header
+            data = self.read_at(page.start, page.stop - page.start)
+            header = page.header
             if "crc" in header and page_crc(data[page.body - page.start :]) != header["crc"]:
                 raise ThriftError("a page's checksum is wrong")
             if is_stored and page.size != page.stop - page.body:
@@ -77,14 +80,16 @@ class SourceChunk(NamedTuple):
             if not page.details.get("is_compressed", True) and page.size != page.stop - page.body:
                 # Arrow before version 3 compressed such pages and said that it had not.
                 page.details["is_compressed"] = header[UNKNOWN] = True
-            is_first, stored_header = False, bytes(data[: page.body - page.start])
+            is_first = False
+            stored_header = bytes(data[: page.body - page.start])
             yield page, data
             is_usual = not (page.is_dictionary or UNKNOWN in header or len(data) > LARGEST_PAGE)
             if take and is_usual and left > 0:
                 is_plain = is_stored or not page.details.get("is_compressed", True)
                 for run in runs_after(page, stored_header, self.read_at, self.stop, left, is_plain):
                     take(page, run)
-                    at, left = at + len(run.data), left - run.values
+                    at += len(run.data)
+                    left -= run.values
             if left <= 0:
                 break
         if left:
@@ -134,7 +139,8 @@ def copy_chunk(
             elif not page.is_dictionary:
                 content = source.content(page, data)
                 if has_codes(page):
-                    codes, entries = dictionary.codes[number], len(dictionary.entries)
+                    codes = dictionary.codes[number]
+                    entries = len(dictionary.entries)
                     content = renumbered(page, content, leaf, codes, entries)
                 page.details.pop("statistics", None)  # some writers take them from the dictionary
                 writer.encode(page, content)
@@ -200,7 +206,8 @@ class _PageWriter:
     """Appends the pages of one chunk, and keeps count of what the footer says about them."""
 
     def __init__(self, file: ChecksummedFile, codec: int) -> None:
-        self._file, self._codec = file, codec
+        self._file = file
+        self._codec = codec
         self._start = self._first_data = file.size
         self._saved = self._values = 0  # the former are the bytes that compression saves
         self._pages: Counter[tuple[int, int]] = Counter()
@@ -215,12 +222,14 @@ class _PageWriter:
 
     def copy_run(self, first: Page, run: PageRun) -> None:
         self._file.write(run.data)
-        self._saved, self._values = self._saved + run.saved, self._values + run.values
+        self._saved += run.saved
+        self._values += run.values
         self._pages[first.header["type"], first.details["encoding"]] += run.pages
 
     def encode(self, page: Page, content: Data) -> None:
         """Write the page with this content, which is not yet compressed."""
-        levels, body = level_bytes(page), content
+        levels = level_bytes(page)
+        body = content
         is_v2 = page.header["type"] == layouts.DATA_PAGE_V2
         compress = self._codec != layouts.UNCOMPRESSED and not (is_v2 and len(content) == levels)
         if compress:
@@ -241,7 +250,8 @@ class _PageWriter:
         self._file.write(write_struct(header, layouts.PAGE_HEADER))
 
     def _count(self, page: Page) -> None:
-        header, details = page.header, page.details
+        header = page.header
+        details = page.details
         self._saved += header["uncompressed_page_size"] - header["compressed_page_size"]
         self._pages[header["type"], details["encoding"]] += 1
         if header["type"] == layouts.DICTIONARY_PAGE:

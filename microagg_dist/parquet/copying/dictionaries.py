@@ -26,9 +26,11 @@ def has_codes(page: Page) -> bool:
 
 def entries_of(content: Data, count: int, leaf: Leaf) -> list[bytes]:
     """The entries of a dictionary page, each as it is stored."""
-    data, kind = bytes(content), leaf.element["type"]
+    data = bytes(content)
+    kind = leaf.element["type"]
     width = _WIDTHS.get(kind) or leaf.element.get("type_length", 0)
-    entries, at = [], 0
+    entries = []
+    at = 0
     for _ in range(count):
         if kind == layouts.BYTE_ARRAY:
             width = 4 + int.from_bytes(data[at : at + 4], "little")
@@ -52,7 +54,8 @@ def renumbered(page: Page, content: Data, leaf: Leaf, codes: Ints, entries: int)
     data = as_array(content)
     start, count = _codes_in(page, data, leaf)
     width = max((entries - 1).bit_length(), 1)
-    out, size = np.zeros(count * width // 8 + 5 * len(data) + 64, np.uint8), 0
+    out = np.zeros(count * width // 8 + 5 * len(data) + 64, np.uint8)
+    size = 0
     if count:
         size = _renumber(data[start + 1 :], int(data[start]), count, codes, width, out)
     if size < 0:
@@ -68,7 +71,8 @@ def as_array(content: Data) -> Bytes:
 
 def _codes_in(page: Page, data: Bytes, leaf: Leaf) -> tuple[int, int]:
     """Where the codes start, after the levels, and how many there are: a null has none."""
-    count, start = page.values, level_bytes(page)
+    count = page.values
+    start = level_bytes(page)
     if page.header["type"] == layouts.DATA_PAGE_V2:
         count -= page.details["num_nulls"]
     else:
@@ -122,7 +126,8 @@ def _run(data: Bytes, at: int, width: int, left: int) -> tuple[int, int, int, in
         count = min((header >> 1) * 8, left)
         whole = at + (count * width + 7) // 8 <= len(data)
         return at, at + (header >> 1) * width, count if whole else -1, -1
-    stop, value = at + (width + 7) // 8, 0
+    stop = at + (width + 7) // 8
+    value = 0
     if stop > len(data):
         return at, at, -1, -1
     for byte in range(stop - at):
@@ -143,12 +148,15 @@ def _count(data: Bytes, width: int, left: int, counts: Ints) -> bool:
         bits = held = 0
         for _ in range(count if value < 0 else 0):
             while held < width:
-                bits, held, at = bits | int(data[at]) << held, held + 8, at + 1
+                bits = bits | int(data[at]) << held
+                held = held + 8
+                at += 1
             number = bits & ((1 << width) - 1)
             if number >= len(counts):
                 return False
             counts[number] += 1
-            bits, held = bits >> width, held - width
+            bits = bits >> width
+            held = held - width
         left -= count
     return True
 
@@ -166,19 +174,28 @@ def _renumber(data: Bytes, width: int, left: int, codes: Ints, new_width: int, o
         groups = (count + 7) // 8
         header = count << 1 if value >= 0 else groups << 1 | 1
         while header > 127:
-            out[size], size, header = header & 127 | 128, size + 1, header >> 7
-        out[size], size = header, size + 1
+            out[size] = header & 127 | 128
+            size += 1
+            header = header >> 7
+        out[size] = header
+        size += 1
         bits = held = 0
         for place in range(count if value < 0 else 1):
             while value < 0 and held < width:
-                bits, held, at = bits | int(data[at]) << held, held + 8, at + 1
+                bits = bits | int(data[at]) << held
+                held = held + 8
+                at += 1
             number = value if value >= 0 else bits & ((1 << width) - 1)
             if number >= len(codes):
                 return -1
-            bits, held = bits >> width, held - width
-            byte, code = size + place * new_width // 8, codes[number] << (place * new_width % 8)
+            bits = bits >> width
+            held = held - width
+            byte = size + place * new_width // 8
+            code = codes[number] << (place * new_width % 8)
             while code:
-                out[byte], byte, code = out[byte] | (code & 255), byte + 1, code >> 8
+                out[byte] = out[byte] | (code & 255)
+                byte = byte + 1
+                code = code >> 8
         size += groups * new_width if value < 0 else (new_width + 7) // 8
         left -= count
     return size

@@ -93,14 +93,16 @@ def restore_types(path: str, columns: FileColumns) -> None:
 
         size = os.path.getsize(path)
         data = footer_bytes(read_at, size)
-        footer, row_groups = StoredFooter(data), []
+        footer = StoredFooter(data)
+        row_groups = []
         leaves = [leaf for column in columns.columns for leaf in column.leaves]
         for group in footer.row_groups():
             for leaf, chunk in zip(leaves, group["columns"], strict=True):
                 if has_no_order(leaf.element):
                     without_bounds(chunk["meta_data"])
             row_groups.append(write_struct(group, layouts.ROW_GROUP))
-        rows, orders = footer.fields["num_rows"], footer.fields.get("column_orders")
+        rows = footer.fields["num_rows"]
+        orders = footer.fields.get("column_orders")
         file.seek(size - 8 - len(data))
         file.write(columns.footer(rows, row_groups, orders))
         file.truncate()

@@ -18,7 +18,8 @@ from microagg_dist.parquet.pages import Page, ReadAt, page_crc
 from microagg_dist.parquet.thrift import BINARY, BOOL, FALSE, I32, I64, STRUCT, Fields
 
 LARGEST_PAGE = 128 << 10  # larger ones are too few to matter
-_RUN_BYTES, _RUN_PAGES = 512 << 10, 256
+_RUN_BYTES = 512 << 10
+_RUN_PAGES = 256
 
 
 class PageRun(NamedTuple):
@@ -41,15 +42,19 @@ def runs_after(
     details = layouts.PAGE_DETAILS[first.header["type"]]
     shared = ("type", f"{details}.encoding", f"{details}.definition_level_encoding")
     fixed = np.array([name in shared for name in places])
-    size, stored = places["uncompressed_page_size"], places["compressed_page_size"]
-    count, crc = places[f"{details}.num_values"], places.get("crc")
-    found, start = np.empty((_RUN_PAGES, len(places) + 1), np.int64), first.stop
+    size = places["uncompressed_page_size"]
+    stored = places["compressed_page_size"]
+    count = places[f"{details}.num_values"]
+    crc = places.get("crc")
+    found = np.empty((_RUN_PAGES, len(places) + 1), np.int64)
+    start = first.stop
     while left and start < stop:
         data = read_at(start, min(_RUN_BYTES, stop - start))
         read = _read_headers(as_array(header), as_array(data), fixed, stored, found)
         end = pages = values = saved = 0
         for page in found[:read].tolist():
-            body, gain = page[-1], page[size] - page[stored]
+            body = page[-1]
+            gain = page[size] - page[stored]
             if (
                 values == left
                 or not 0 <= page[count] <= left - values
@@ -58,12 +63,15 @@ def runs_after(
                 or (crc is not None and page_crc(data[body : body + page[stored]]) != page[crc])
             ):
                 break
-            end, pages = body + page[stored], pages + 1
-            values, saved = values + page[count], saved + gain
+            end = body + page[stored]
+            pages += 1
+            values = values + page[count]
+            saved += gain
         if not pages:
             return
         yield PageRun(data[:end], pages, values, saved)
-        start, left = start + end, left - values
+        start += end
+        left -= values
 
 
 def _numbers_in(fields: Fields, prefix: str = "") -> Iterator[str]:
@@ -85,10 +93,12 @@ def _read_headers(first: Bytes, data: Bytes, fixed: Array, stored: int, found: I
     for page in range(len(found)):
         place = column = 0
         while place < len(first):
-            tag, wire = first[place], first[place] & 15
+            tag = first[place]
+            wire = first[place] & 15
             if at >= len(data) or data[at] != tag or 0 < tag < 16:  # then a field number follows
                 return page
-            place, at = place + 1, at + 1
+            place += 1
+            at += 1
             if tag == 0 or wire in (BOOL, FALSE, STRUCT):
                 continue
             known, place = varint(first, place)
@@ -96,12 +106,15 @@ def _read_headers(first: Bytes, data: Bytes, fixed: Array, stored: int, found: I
             if min(known, value) < 0 or wire not in (I32, I64, BINARY):
                 return page
             if wire == BINARY:
-                place, at = place + known, at + value
+                place += known
+                at += value
                 continue
             if (wire == I32 and value >> 32) or (value != known and fixed[column]):
                 return page
-            found[page, column], column = (value >> 1) ^ -(value & 1), column + 1
+            found[page, column] = (value >> 1) ^ -(value & 1)
+            column += 1
         if not 0 <= found[page, stored] <= len(data) - at:
             return page
-        found[page, column], at = at, at + found[page, stored]
+        found[page, column] = at
+        at += found[page, stored]
     return len(found)

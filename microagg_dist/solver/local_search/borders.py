@@ -1,8 +1,8 @@
-"""The second round, which mends the borders between the cells of a large stratum.
+"""The second round, which mends the borders between the tiles of a large stratum.
 
 A border hurts where rows are sparse: a row there loses much by a group that lacks its neighbours
-from the next cell. So the groups that lose most are taken out of a region, a run of cells, and are
-searched again in new cells. Those are slices across the sum of the columns, whose borders lie
+from the next tile. So the groups that lose most are taken out of a region, a run of tiles, and are
+searched again in new tiles. Those are slices across the sum of the columns, whose borders lie
 aslant to the tree's. The search starts from the first round's groups.
 """
 
@@ -13,41 +13,45 @@ import numpy as np
 
 from microagg_dist.compiled.kernels import Array, Floats, Ints
 from microagg_dist.solver.local_search.search import (
-    cell_rows,
     improve_groups,
     relative_weights,
     seed_order,
+    tile_rows,
 )
 from microagg_dist.solver.shortest_path import joint_cuts
 
 # A row can move anywhere in its region, and later stages must look that far for it.
-REGION_CELLS = 16
+REGION_TILES = 16
 # One group in this many is searched again. More take longer and gain next to nothing.
 _ONE_IN = 5
 
 
 class _Found(NamedTuple):
-    """The best groups along a cell's order."""
+    """The best groups along a tile's order."""
 
     sizes: Ints
     means: Floats
     losses: Floats  # each group's SSE per row
 
 
-def second_cells(cells: Iterable[tuple[Floats, Floats | None]], k: int) -> Array:
-    """For each row of a region, the number of its cell in the second round, or 0 if it has none.
+def second_tiles(tiles: Iterable[tuple[Floats, Floats | None]], k: int) -> Array:
+    """For each row of a region, the number of its tile in the second round, or 0 if it has none.
 
-    `cells` yields the standardised rows and the weights of each cell, as the first round ordered
+    `tiles` yields the standardised rows and the weights of each tile, as the first round ordered
     them. Only a few numbers for each group are held at once.
     """
-    sizes, sums, losses, most = [], [], [], 0
-    for z, weights in cells:
+    sizes = []
+    sums = []
+    losses = []
+    most = 0
+    for z, weights in tiles:
         found = _find_groups(z, weights, k)
         sizes.append(found.sizes.astype(np.int32))
         sums.append(sum(found.means.T, np.zeros(len(found.sizes))))
         losses.append(found.losses)
-        most = cell_rows(k, z.shape[1]) - 2 * k  # a slice ends with a whole group
-    size, loss = np.concatenate(sizes), np.concatenate(losses)
+        most = tile_rows(k, z.shape[1]) - 2 * k  # a slice ends with a whole group
+    size = np.concatenate(sizes)
+    loss = np.concatenate(losses)
     del sizes, losses
     rank = len(loss) - 1 - len(loss) // _ONE_IN
     chosen = np.flatnonzero(loss > np.partition(loss, rank)[rank])
@@ -60,8 +64,8 @@ def second_cells(cells: Iterable[tuple[Floats, Floats | None]], k: int) -> Array
     return np.repeat(numbers, size)
 
 
-def reorder_cell(z: Floats, weights: Floats | None, k: int) -> Ints:
-    """A better order for one cell of the second round, whose groups come as runs of rows."""
+def reorder_tile(z: Floats, weights: Floats | None, k: int) -> Ints:
+    """A better order for one tile of the second round, whose groups come as runs of rows."""
     sizes, means, _ = _find_groups(z, weights, k)
     # Similar groups are put side by side, as the first round leaves them: groups of fixed size
     # are cut from the same order.
@@ -79,8 +83,10 @@ def _find_groups(z: Floats, weights: Floats | None, k: int) -> _Found:
     bounds = np.array([0, len(z)])
     shares = np.ones(len(z)) if weights is None else relative_weights(weights, bounds)
     cuts = joint_cuts(z, None if weights is None else shares, bounds, k)
-    starts, sizes = cuts[:-1], np.diff(cuts)
-    means, errors = np.empty((len(sizes), z.shape[1])), np.zeros(len(z))
+    starts = cuts[:-1]
+    sizes = np.diff(cuts)
+    means = np.empty((len(sizes), z.shape[1]))
+    errors = np.zeros(len(z))
     masses = np.add.reduceat(shares, starts)
     for column, values in enumerate(z.T):
         # Measured from a member, so that a group of equal rows loses exactly nothing.

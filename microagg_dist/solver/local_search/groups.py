@@ -1,4 +1,4 @@
-"""The groups of one cell while the search changes them.
+"""The groups of one tile while the search changes them.
 
 A trial is what has changed since the search last kept a result. It is kept or undone as a whole.
 """
@@ -36,7 +36,8 @@ class Groups(NamedTuple):
 @helper
 def empty_groups(z: Floats, weight: Floats, near: Array, k: int) -> Groups:
     """As many empty slots as the rows of `z` could fill."""
-    rows, slots = len(z), len(z) // k
+    rows = len(z)
+    slots = len(z) // k
     counters = np.zeros(6, np.int64)
     counters[_RANDOM] = 20_240_229
     return Groups(
@@ -76,14 +77,16 @@ def remove(groups: Groups, group: int, row: int) -> None:
 @inline
 def refresh(groups: Groups, group: int) -> None:
     """Compute all that follows from a group's members afresh, so that no error accumulates."""
-    z, weight = groups.z, groups.weight
+    z = groups.z
+    weight = groups.weight
     rows = groups.members[group, : groups.size[group]]
     mass = cost = 0.0
     for row in rows:
         mass += weight[row]
     if len(rows):
         for column in range(z.shape[1]):
-            origin, total = z[rows[0], column], 0.0
+            origin = z[rows[0], column]
+            total = 0.0
             for row in rows:
                 total += weight[row] * (z[row, column] - origin)
             groups.mean[group, column] = origin + total / mass
@@ -91,14 +94,16 @@ def refresh(groups: Groups, group: int) -> None:
         groups.label[row] = group
         groups.offset[row] = distance(z, row, groups.mean, group)
         cost += weight[row] * groups.offset[row]
-    groups.mass[group], groups.cost[group] = mass, cost
+    groups.mass[group] = mass
+    groups.cost[group] = cost
     groups.counters[WORK] += 2 * len(rows)
 
 
 @inline
 def leaving_gain(groups: Groups, row: int) -> float:
     """How much the SSE of a row's group falls without it."""
-    weight, mass = groups.weight[row], groups.mass[groups.label[row]]
+    weight = groups.weight[row]
+    mass = groups.mass[groups.label[row]]
     return float(weight * mass / (mass - weight) * groups.offset[row])
 
 
@@ -117,7 +122,7 @@ def new_visit(groups: Groups) -> int:
 
 @inline
 def uniform(groups: Groups) -> float:
-    """The next number between 0 and 1 from the cell's own Lehmer generator."""
+    """The next number between 0 and 1 from the tile's own Lehmer generator."""
     groups.counters[_RANDOM] = groups.counters[_RANDOM] * 48271 % _MODULUS
     return float(groups.counters[_RANDOM] / _MODULUS)
 

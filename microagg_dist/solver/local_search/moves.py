@@ -63,7 +63,8 @@ class _Ending(NamedTuple):
 @helper
 def new_chain(columns: int) -> Chain:
     """Scratch space for chains of rows with so many columns."""
-    rows, targets = np.empty(_LONGEST + 1, np.int64), np.empty(NEIGHBOURS, np.int64)
+    rows = np.empty(_LONGEST + 1, np.int64)
+    targets = np.empty(NEIGHBOURS, np.int64)
     return Chain(rows, targets, np.empty((1, columns)))
 
 
@@ -73,14 +74,18 @@ def push(groups: Groups, trial: Trial, chain: Chain, first: int, least: float) -
     # No group is in a chain twice, so `gain`, the fall in SSE while `row` has no group, is exact.
     home = groups.label[first]
     rest = _open_hole(groups, chain, first)
-    row, gain = first, leaving_gain(groups, first)
+    row = first
+    gain = leaving_gain(groups, first)
     floor = _GAIN_KEPT * gain
     best = _Ending(least, 0, -1, -1)
     for length in range(1, _LONGEST + 1):
         chain.rows[length - 1] = row
-        following, following_gain, promise = -1, 0.0, -np.inf
+        following = -1
+        following_gain = 0.0
+        promise = -np.inf
         for group in chain.targets[: _list_targets(groups, chain, length)]:
-            size, mass = groups.size[group], groups.mass[group]
+            size = groups.size[group]
+            mass = groups.mass[group]
             offset = distance(groups.z, row, groups.mean, group)
             joined = gain - joining_cost(groups.weight[row], mass, offset)
             if joined > best.gain and groups.size[home] > groups.k and size < 2 * groups.k - 1:
@@ -97,10 +102,13 @@ def push(groups: Groups, trial: Trial, chain: Chain, first: int, least: float) -
                 if left - closing > best.gain:
                     best = _Ending(left - closing, length, other, home)
                 if left > floor and left - _HOMING * closing > promise:
-                    following, following_gain, promise = other, left, left - _HOMING * closing
+                    following = other
+                    following_gain = left
+                    promise = left - _HOMING * closing
         if following < 0:
             break
-        row, gain = following, following_gain
+        row = following
+        gain = following_gain
     if best.length == 0:
         return 0.0
     chain.rows[best.length] = best.pushed
@@ -111,7 +119,8 @@ def push(groups: Groups, trial: Trial, chain: Chain, first: int, least: float) -
 @inline
 def _open_hole(groups: Groups, chain: Chain, first: int) -> float:
     """Note the mean of the first row's group without that row, and return its weight."""
-    home, weight = groups.label[first], groups.weight[first]
+    home = groups.label[first]
+    weight = groups.weight[first]
     rest = groups.mass[home] - weight
     for column in range(groups.z.shape[1]):
         mean = groups.mean[home, column]
@@ -138,7 +147,8 @@ def _list_targets(groups: Groups, chain: Chain, length: int) -> int:
 @inline
 def _replacing_cost(groups: Groups, row: int, other: int, mass: float, offset: float) -> float:
     """How much a group's SSE rises when `row`, `offset` from its mean, replaces `other`."""
-    enters, leaves = groups.weight[row], groups.weight[other]
+    enters = groups.weight[row]
+    leaves = groups.weight[other]
     plain = enters * offset - leaves * groups.offset[other]
     drift = (enters - leaves) * plain + enters * leaves * distance(groups.z, row, groups.z, other)
     return float(plain - drift / (mass + enters - leaves))
@@ -183,8 +193,11 @@ def kick(groups: Groups, trial: Trial, group: int, nearby: Ints) -> float:
 def _list_nearby(groups: Groups, centre: int, nearby: Ints, wanted: int) -> int:
     """List groups outward from `centre` until they have `wanted` rows to spare; return how many."""
     visit = new_visit(groups)
-    nearby[0], groups.seen[centre] = centre, visit
-    done, count, spare = 0, 1, groups.size[centre] - groups.k
+    nearby[0] = centre
+    groups.seen[centre] = visit
+    done = 0
+    count = 1
+    spare = groups.size[centre] - groups.k
     while done < count and (done == 0 or spare < wanted):
         for row in groups.members[nearby[done], : groups.size[nearby[done]]]:
             groups.counters[WORK] += 4
@@ -193,7 +206,8 @@ def _list_nearby(groups: Groups, centre: int, nearby: Ints, wanted: int) -> int:
                 if groups.seen[group] != visit:
                     if count == len(nearby):
                         return count
-                    nearby[count], groups.seen[group] = group, visit
+                    nearby[count] = group
+                    groups.seen[group] = visit
                     count += 1
                     spare += groups.size[group] - groups.k
         done += 1
@@ -207,13 +221,15 @@ def _dissolve(groups: Groups, trial: Trial, group: int, nearby: Ints) -> float:
     touch(groups, trial, group)
     while groups.size[group]:
         row = groups.members[group, groups.size[group] - 1]
-        target, cheapest = -1, np.inf
+        target = -1
+        cheapest = np.inf
         for other in nearby:
             if other != group and groups.size[other] < 2 * groups.k - 1:
                 offset = distance(groups.z, row, groups.mean, other)
                 cost = joining_cost(groups.weight[row], groups.mass[other], offset)
                 if cost < cheapest:
-                    target, cheapest = other, cost
+                    target = other
+                    cheapest = cost
         groups.counters[WORK] += len(nearby)
         if target < 0:
             return -np.inf
@@ -241,14 +257,16 @@ def _found(groups: Groups, trial: Trial, seed: int, nearby: Ints) -> float:
     touch(groups, trial, group)
     gain = 0.0
     for _ in range(groups.k):
-        taken, nearest = -1, np.inf
+        taken = -1
+        nearest = np.inf
         for donor in nearby:
             if groups.size[donor] > groups.k:
                 groups.counters[WORK] += groups.size[donor]
                 for row in groups.members[donor, : groups.size[donor]]:
                     length = distance(groups.z, row, groups.z, seed)
                     if length < nearest:
-                        taken, nearest = row, length
+                        taken = row
+                        nearest = length
         donor = groups.label[taken]
         touch(groups, trial, donor)
         gain += groups.cost[donor]

@@ -1,6 +1,6 @@
-"""The search in a cell: a first order, its optimal groups, and moves that improve them.
+"""The search in a tile: a first order, its optimal groups, and moves that improve them.
 
-The first order splits the cell across its longest axis, again and again. Then chains are made
+The first order splits the tile across its longest axis, again and again. Then chains are made
 until none gains, and then kicks, which stay if chains can mend them. Effort is counted in
 distances and never in time, so that every machine finds the same groups.
 """
@@ -39,7 +39,7 @@ _FEWEST_GROUPS = 16
 # A lighter row would vanish in its group's total weight, which the search subtracts from.
 _LIGHTEST = 1e-9
 _POWER_STEPS = 3
-_CELL_WORK = 50_000_000
+_TILE_WORK = 50_000_000
 _LEAST_ROW_WORK = 1_500
 _MOST_ROW_WORK = 8_000
 _PAIR_WORK = 20
@@ -56,22 +56,22 @@ _RESTLESS = 0.7
 _ROUNDING = 1e-9
 
 
-def cell_rows(k: int, columns: int) -> int:
-    """The most rows in a cell. Borders cost something even when mended, so cells are large."""
+def tile_rows(k: int, columns: int) -> int:
+    """The most rows in a tile. Borders cost something even when mended, so tiles are large."""
     return max(min(_MOST_ROWS, _MOST_VALUES // columns), _FEWEST_GROUPS * k)
 
 
-def cell_bytes(k: int, columns: int) -> int:
-    """The most memory that `order_cells` takes for one full cell, beyond its arguments."""
-    rows = cell_rows(k, columns)
+def tile_bytes(k: int, columns: int) -> int:
+    """The most memory that `order_tiles` takes for one full tile, beyond its arguments."""
+    rows = tile_rows(k, columns)
     return rows * (16 * columns + 240) + rows // k * (8 * columns + 96)
 
 
-def order_cells(z: Floats, weights: Floats | None, bounds: Ints, k: int) -> Ints:
-    """Permute the rows within each cell so that groups with little SSE are runs of the order.
+def order_tiles(z: Floats, weights: Floats | None, bounds: Ints, k: int) -> Ints:
+    """Permute the rows within each tile so that groups with little SSE are runs of the order.
 
-    `z` holds standardised rows, `weights` is positive, and `bounds` holds the cells' borders
-    from 0 to `len(z)`. A cell's order depends on nothing but its own rows, their weights and k.
+    `z` holds standardised rows, `weights` is positive, and `bounds` holds the tiles' borders
+    from 0 to `len(z)`. A tile's order depends on nothing but its own rows, their weights and k.
     """
     if k == 1 or np.diff(bounds).max(initial=0) < 2 * k:
         return np.arange(len(z), dtype=np.int64)
@@ -83,21 +83,21 @@ def order_cells(z: Floats, weights: Floats | None, bounds: Ints, k: int) -> Ints
 
 
 def seed_order(z: Floats, bounds: Ints, k: int) -> Ints:
-    """An order within each cell in which runs of k rows, and longer runs, are compact."""
+    """An order within each tile in which runs of k rows, and longer runs, are compact."""
     order = np.arange(len(z), dtype=np.int64)
     _seed_order(z, bounds, k, order)
     return order
 
 
 def improve_groups(z: Floats, shares: Floats, bounds: Ints, cuts: Ints, k: int) -> Ints:
-    """Improve the groups between `cuts`, and list each cell's rows group by group."""
+    """Improve the groups between `cuts`, and list each tile's rows group by group."""
     order = np.arange(len(z), dtype=np.int64)
     _improve(z, shares, bounds, cuts, k, order)
     return order
 
 
 def relative_weights(weights: Floats, bounds: Ints) -> Floats:
-    """Each weight as a share of the largest in its cell, so that no product overflows."""
+    """Each weight as a share of the largest in its tile, so that no product overflows."""
     borders = np.unique(bounds)
     largest = np.maximum.reduceat(weights, borders[:-1])
     shares: Floats = np.maximum(weights / np.repeat(largest, np.diff(borders)), _LIGHTEST)
@@ -108,10 +108,13 @@ def relative_weights(weights: Floats, bounds: Ints) -> Floats:
 def _seed_order(z: Floats, bounds: Ints, k: int, order: Ints) -> None:
     # `pending` holds the ends of the parts that are still to split, nearest last.
     keys = np.empty(len(z))
-    mean, axis = np.empty(z.shape[1]), np.empty(z.shape[1])
+    mean = np.empty(z.shape[1])
+    axis = np.empty(z.shape[1])
     pending = np.empty(len(z) // k + 2, np.int64)
-    for cell in range(len(bounds) - 1):
-        start, pending[0], depth = bounds[cell], bounds[cell + 1], 1
+    for tile in range(len(bounds) - 1):
+        start = bounds[tile]
+        pending[0] = bounds[tile + 1]
+        depth = 1
         while depth:
             rows = order[start : pending[depth - 1]]
             if len(rows) >= 2 * k and _project(z, rows, mean, axis, keys):
@@ -149,7 +152,8 @@ def _project(z: Floats, rows: Ints, mean: Floats, axis: Floats, keys: Floats) ->
 @inline
 def _split(keys: Floats, rows: Ints, k: int) -> int:
     """Split the rows after a multiple of k rows, and never so unevenly as to be slow."""
-    below, threshold = 0, two_means_threshold(keys, rows, 0.0)
+    below = 0
+    threshold = two_means_threshold(keys, rows, 0.0)
     for row in rows:
         below += keys[row] <= threshold
     groups = len(rows) // k
@@ -163,20 +167,26 @@ def _split(keys: Floats, rows: Ints, k: int) -> int:
 def _select(keys: Floats, rows: Ints, rank: int) -> None:
     """Move the `rank` rows with the smallest keys to the front."""
     # Keys before `start` are smaller, and keys from `stop` on larger, than all those between.
-    start, stop, draw = 0, len(rows), 1
+    start = 0
+    stop = len(rows)
+    draw = 1
     while True:
         draw = draw * 48271 % 2147483647
         pivot = keys[rows[start + draw % (stop - start)]]
-        low, at, high = start, start, stop
+        low = start
+        at = start
+        high = stop
         while at < high:
             row = rows[at]
             if keys[row] < pivot:
-                rows[at], rows[low] = rows[low], row
+                rows[at] = rows[low]
+                rows[low] = row
                 low += 1
                 at += 1
             elif keys[row] > pivot:
                 high -= 1
-                rows[at], rows[high] = rows[high], row
+                rows[at] = rows[high]
+                rows[high] = row
             else:
                 at += 1
         if rank < low:
@@ -189,10 +199,11 @@ def _select(keys: Floats, rows: Ints, rank: int) -> None:
 
 @kernel
 def _improve(z: Floats, weights: Floats, bounds: Ints, cuts: Ints, k: int, order: Ints) -> None:
-    chain, nearby = new_chain(z.shape[1]), np.empty(MOST_NEARBY, np.int64)
+    chain = new_chain(z.shape[1])
+    nearby = np.empty(MOST_NEARBY, np.int64)
     cut = 0
-    for cell in range(len(bounds) - 1):
-        start, stop = bounds[cell], bounds[cell + 1]
+    for tile in range(len(bounds) - 1):
+        start, stop = bounds[tile], bounds[tile + 1]
         if stop - start < 2 * k:
             continue
         while cuts[cut] < start:
@@ -210,14 +221,14 @@ def _improve(z: Floats, weights: Floats, bounds: Ints, cuts: Ints, k: int, order
         _search(groups, trial, chain, nearby, _budget(stop - start, z.shape[1]))
         for group in range(len(groups.size)):
             for row in groups.members[group, : groups.size[group]]:
-                order[start] = bounds[cell] + row
+                order[start] = bounds[tile] + row
                 start += 1
 
 
 @inline
 def _budget(rows: int, columns: int) -> int:
-    """The work for a cell. A small cell can afford more for each row; a tiny one needs less."""
-    affordable = max(_CELL_WORK // rows, _LEAST_ROW_WORK)
+    """The work for a tile. A small tile can afford more for each row; a tiny one needs less."""
+    affordable = max(_TILE_WORK // rows, _LEAST_ROW_WORK)
     row_work = min(affordable, _MOST_ROW_WORK, _PAIR_WORK * rows)
     return rows * row_work * _CHEAP_COLUMNS // max(columns, _CHEAP_COLUMNS)
 
@@ -226,8 +237,11 @@ def _budget(rows: int, columns: int) -> int:
 def _search(groups: Groups, trial: Trial, chain: Chain, nearby: Ints, budget: int) -> None:
     # Between trials, every row is in a group of k to 2k - 1 rows. The first trial has no kick.
     kick_work = min(len(groups.size), len(nearby)) * groups.k * groups.k
-    group, spread = len(groups.size), 0.0
-    gain, hopeless, acceptable = 0.0, -np.inf, -np.inf
+    group = len(groups.size)
+    spread = 0.0
+    gain = 0.0
+    hopeless = -np.inf
+    acceptable = -np.inf
     while True:
         if gain > hopeless:
             gain += _settle(groups, trial, chain, budget)
@@ -252,7 +266,8 @@ def _next_to_kick(groups: Groups, group: int, spread: float) -> tuple[int, float
     while True:
         group += 1
         if group >= slots:
-            group, spread = 0, 0.0
+            group = 0
+            spread = 0.0
             for cost in groups.cost:
                 spread += math.sqrt(cost) / slots
             groups.counters[WORK] += slots
@@ -268,7 +283,8 @@ def _settle(groups: Groups, trial: Trial, chain: Chain, budget: int) -> float:
         group = next_waiting(groups, trial)
         place = 0
         while place < groups.size[group] and groups.counters[WORK] < budget:
-            row, cost = groups.members[group, place], groups.cost[group]
+            row = groups.members[group, place]
+            cost = groups.cost[group]
             if leaving_gain(groups, row) * (groups.size[group] - 1) > _RESTLESS * cost:
                 gain += push(groups, trial, chain, row, _ROUNDING * cost)
             place += 1

@@ -1,9 +1,9 @@
 """The k-d tree, and its two uses: a sort key that gathers nearby rows, and lists of neighbours.
 
-The sort key is a row's leaf in a tree on a sample. Cells are cut from the sorted rows by position,
+The sort key is a row's leaf in a tree on a sample. Tiles are cut from the sorted rows by position,
 so the tree need not be balanced. It splits off tails and walks them first. Most of the loss lies
-in the tails, and this way they share a few cells while the borders fall among dense rows, where
-they cost little. Within a cell, another tree finds each row's neighbours, which guide the search.
+in the tails, and this way they share a few tiles while the borders fall among dense rows, where
+they cost little. Within a tile, another tree finds each row's neighbours, which guide the search.
 """
 
 from typing import NamedTuple
@@ -44,16 +44,26 @@ def _grow(z: Floats, leaf_rows: int) -> _Tree:
     Of two children, the one farther from the origin has its rows first.
     """
     table = np.empty((5, 2 * len(z)), np.int64)
-    rows, start, stop, columns, lower = table[0], table[1], table[2], table[3], table[4]
-    threshold, keys, mean = np.empty(2 * len(z)), np.empty(len(z)), np.empty(z.shape[1])
+    rows = table[0]
+    start = table[1]
+    stop = table[2]
+    columns = table[3]
+    lower = table[4]
+    threshold = np.empty(2 * len(z))
+    keys = np.empty(len(z))
+    mean = np.empty(z.shape[1])
     for row in range(len(z)):
         rows[row] = row
-    start[0], stop[0] = 0, len(z)
-    node, count = 0, 1
+    start[0] = 0
+    stop[0] = len(z)
+    node = 0
+    count = 1
     while node < count:
         own = rows[start[node] : stop[node]]
         column = widest_column(z, own, mean)
-        columns[node], threshold[node], lower[node] = column, mean[column], 0
+        columns[node] = column
+        threshold[node] = mean[column]
+        lower[node] = 0
         if column >= 0 and len(own) > leaf_rows:
             for row in own:
                 keys[row] = z[row, column]
@@ -63,7 +73,8 @@ def _grow(z: Floats, leaf_rows: int) -> _Tree:
             if 0 < leading < len(own):
                 first, second = count + upper_first, count + 1 - upper_first
                 start[first], stop[first] = start[node], start[node] + leading
-                start[second], stop[second] = stop[first], stop[node]
+                start[second] = stop[first]
+                stop[second] = stop[node]
                 lower[node] = count
                 count += 2
         node += 1
@@ -77,7 +88,8 @@ def _partition(keys: Floats, rows: Ints, threshold: float) -> tuple[int, int]:
     leading = 0
     for place in range(len(rows)):
         row = rows[place]
-        rows[place], rows[leading] = rows[leading], row
+        rows[place] = rows[leading]
+        rows[leading] = row
         leading += (keys[row] > threshold) == upper_first
     return leading, int(upper_first)
 
@@ -95,7 +107,8 @@ def distance(these: Floats, this: int, those: Floats, that: int) -> float:
 @inline
 def widest_column(z: Floats, rows: Ints, mean: Floats) -> int:
     """The column in which `rows` vary most, or -1 if they are all equal. Also fills `mean`."""
-    widest, most = -1, 0.0
+    widest = -1
+    most = 0.0
     for column in range(z.shape[1]):
         origin = z[rows[0], column]
         total = squares = 0.0
@@ -106,7 +119,8 @@ def widest_column(z: Floats, rows: Ints, mean: Floats) -> int:
         mean[column] = origin + total / len(rows)
         spread = squares - total * total / len(rows)
         if spread > most:
-            widest, most = column, spread
+            widest = column
+            most = spread
     return widest
 
 
@@ -118,7 +132,9 @@ def two_means_threshold(keys: Floats, rows: Ints, mean: float) -> float:
     """
     threshold = candidate = mean
     for _ in range(_LLOYD_STEPS):
-        upper, below, above = 0, 0.0, 0.0
+        upper = 0
+        below = 0.0
+        above = 0.0
         for row in rows:
             upper += keys[row] > candidate
             below += min(keys[row] - candidate, 0.0)
@@ -175,7 +191,8 @@ def find_neighbours(z: Floats) -> Array:
     """A list of close rows for each row, nearest first, padded with the row itself."""
     near = np.empty((len(z), min(NEIGHBOURS, len(z) - 1)), np.int32)
     tree = _grow(z, _NEIGHBOUR_LEAF_ROWS)
-    pending, floors = np.empty(len(z), np.int64), np.empty(len(z))
+    pending = np.empty(len(z), np.int64)
+    floors = np.empty(len(z))
     distances = np.empty(near.shape[1])
     for row in range(len(z)):
         _find_nearest(tree, z, row, near[row], distances, pending, floors)
@@ -189,12 +206,16 @@ def _find_nearest(
     # floors[i] sums the squared gaps to the planes crossed on the way to pending[i]. It counts a
     # column twice if two planes share it, which prunes more and rarely loses a neighbour.
     for place in range(len(found)):
-        found[place], distances[place] = row, np.inf
-    pending[0], floors[0] = 0, 0.0
-    depth, visited = 1, 0
+        found[place] = row
+        distances[place] = np.inf
+    pending[0] = 0
+    floors[0] = 0.0
+    depth = 1
+    visited = 0
     while depth and visited < _MOST_VISITED:
         depth -= 1
-        node, floor = pending[depth], floors[depth]
+        node = pending[depth]
+        floor = floors[depth]
         if floor >= distances[-1]:
             continue
         while tree.lower[node]:
@@ -203,7 +224,8 @@ def _find_nearest(
             floors[depth] = floor + gap * gap
             depth += 1
             node = tree.lower[node] + (gap > 0)
-        start, count = tree.start[node], tree.stop[node] - tree.start[node]
+        start = tree.start[node]
+        count = tree.stop[node] - tree.start[node]
         if tree.column[node] < 0 and count > _MOST_COPIES:
             start += row % (count - _MOST_COPIES + 1)
             count = _MOST_COPIES
@@ -218,6 +240,8 @@ def _find_nearest(
 def _insert(found: Array, distances: Floats, row: int, length: float) -> None:
     place = len(found) - 1
     while place and distances[place - 1] > length:
-        found[place], distances[place] = found[place - 1], distances[place - 1]
+        found[place] = found[place - 1]
+        distances[place] = distances[place - 1]
         place -= 1
-    found[place], distances[place] = row, length
+    found[place] = row
+    distances[place] = length
