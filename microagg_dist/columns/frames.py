@@ -70,7 +70,7 @@ class Table:
 def arrow_table(frame: Any, with_index: bool | None = None) -> pa.Table:
     """What the frame's own library would write to Parquet, with the record of a pandas index."""
     if isinstance(frame, pa.Table | pa.RecordBatch):
-        return pa.table(frame)
+        return frame if isinstance(frame, pa.Table) else pa.Table.from_batches([frame])
     if is_a(frame, "polars", "DataFrame"):
         for name in [name for name, kind in frame.schema.items() if kind.is_object()]:
             raise InputError(f"Column {name!r} holds Python objects. Cast it, or drop it.")

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from microagg_dist.columns.arrays import from_numpy, integers, take
 from microagg_dist.columns.batches import Batches, tables_of
+from microagg_dist.readers.frame_types import check_depth
 from microagg_dist.release.naming import MAX_PARTITIONS, folders_of
 from microagg_dist.runtime.scratch import Scratch, Shard
 from microagg_dist.runtime.shuffle import Bucket, Shuffle, by_bucket, count_matrix
@@ -155,6 +156,8 @@ class _Sender:
 
     def send(self, work: Scratch, file: str, table: pa.Table) -> None:
         """Write each bucket's rows, with their folder's number as a last column."""
+        for field in table.schema:
+            check_depth(field, "--partition-by")
         unknown = len(self._rows)
         folders, places = folders_of(table, self._keys)
         numbers = np.array([self._number_of.get(name, unknown) for name in folders], np.int32)

@@ -93,3 +93,17 @@ def test_parquet_that_is_nested_too_deeply_is_not_called_corrupt(out, tmp_path):
     pq.write_table(pa.table({"inc": INCOMES, "deep": deep}), tmp_path / "in.parquet")
     with pytest.raises(InputError, match="nested too deeply"):
         run(tmp_path / "in.parquet", out, columns="inc")
+
+
+def test_a_column_too_deep_for_the_work_folder_is_refused_by_name_unless_dropped(out, tmp_path):
+    deep = pa.array(range(6))
+    for _ in range(80):
+        deep = pa.StructArray.from_arrays([deep], ["inner"])
+    table = pa.table({"inc": INCOMES, "key": [0, 1] * 3, "deep": deep})
+    pq.write_table(table, tmp_path / "in.parquet")
+    for source in (table, tmp_path / "in.parquet"):
+        settings = {"columns": "inc", "partition_by": "key", "overwrite": True}
+        with pytest.raises(InputError, match="'deep' is nested more than 60 levels"):
+            run(source, out, **settings)
+        run(source, out, **settings, drop="deep")
+        assert stored(out).column_names == ["inc"]

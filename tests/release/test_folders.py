@@ -59,6 +59,7 @@ def expected_by_folder(source, keys):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [["key"], ["side", "key"]])
 def test_each_folder_has_one_file_with_its_rows_in_order(source, tmp_path, small_tasks, keys):
     out = tmp_path / "out"
