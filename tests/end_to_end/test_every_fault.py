@@ -79,9 +79,9 @@ def is_new(sizes, seen):
     return not known
 
 
-def trials(place, tmp_path, overwrite, crash, start_at=None):
+def trials(place, tmp_path, overwrite, crash, start_at=None, **more):
     """Yields the old release and what a reader finds after each fault, and checks the rest."""
-    job = {"columns": ["income"], "workers": 1, "overwrite": overwrite, **place.places}
+    job = {"columns": ["income"], "workers": 1, "overwrite": overwrite, **place.places, **more}
     source, old = register(tmp_path / "in", files=2, rows=9), {}
     place.faults.arm(None)
     if overwrite:
@@ -152,6 +152,16 @@ def test_in_a_bucket_success_stands_only_beside_a_whole_release_whichever_reques
 ):
     seen = [visible for _, visible in trials(Bucket(), tmp_path, overwrite, crash)]
     assert any(visible and "_SUCCESS" not in visible for visible in seen)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("where", "crash"), [("disk", True), ("bucket", False)])
+def test_a_job_that_counts_into_cells_leaves_a_whole_release_whichever_operation_fails(
+    tmp_path, monkeypatch, where, crash
+):
+    place = Disk(tmp_path / "disk", monkeypatch) if where == "disk" else Bucket()
+    seen = [visible for _, visible in trials(place, tmp_path, False, crash, min_spread="10%")]
+    assert {} in seen and "_SUCCESS" in seen[-1]
 
 
 def test_a_withdrawn_release_is_not_brought_back_from_a_crashed_replacement(

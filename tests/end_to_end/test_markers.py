@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 from file_contents import contents
 from parquet_surgery import rewrite
+from seam import hooked
 
 from microagg_dist import InputError, LimitError, inspect, run, verify
 from microagg_dist.columns import metadata
@@ -139,6 +140,34 @@ def test_no_marker_is_in_what_inspect_says_or_drafts(seed, fault, tmp_path, capl
         assert fault, said
     said += caplog.text + "".join(capfd.readouterr())
     assert not [marker for marker in spellings(frame) if marker in said.encode()]
+
+
+@pytest.mark.parametrize("fault", [None, "infinity", "small stratum"])
+@pytest.mark.parametrize("seed", range(3))
+def test_no_marker_leaves_a_job_that_counts_into_cells(seed, fault, tmp_path, caplog, capfd):
+    """Nor is one in a task's result, which goes into checkpoints and to the scheduler."""
+    rng = np.random.default_rng(seed)
+    frame = planted(rng)
+    drop = write_input(rng, frame, tmp_path / "in", seed == 2, fault)
+    public = tmp_path / "public"
+    public.mkdir()
+    caplog.set_level(logging.DEBUG)
+    settings = options(rng, fault) | {"weight": None, "joint": None, "method": "optimal"}
+    settings |= {"drop": drop, "min_spread": "10%", "audit": public / "audit.json"}
+    results = []
+    with hooked(on_result=lambda stage, arguments, result: results.append((stage, result))):
+        try:
+            summary = run(tmp_path / "in", public / "out", columns=["wage", "tax"], **settings)
+            assert not fault and set(summary.plan.ways.values()) == {"cells"}
+            assert "sweep" in dict(results)
+            said = repr(summary)
+        except InputError as error:
+            said = "".join(traceback.format_exception(error))
+            assert fault, said
+    said += repr([result for stage, result in results if stage in ("scan", "sweep", "write")])
+    seen = [said.encode(), caplog.text.encode(), "".join(capfd.readouterr()).encode()]
+    seen += [data for path in public.rglob("*") if path.is_file() for data in contents(path)]
+    assert not re.findall(b"|".join(map(re.escape, spellings(frame))), b"\n".join(seen))
 
 
 def test_the_search_finds_markers_in_metadata_that_is_let_through(

@@ -8,6 +8,10 @@ from seam import watching_tasks
 from microagg_dist import run
 
 JOBS = {
+    "cells": (
+        {"min_spread": "10%", "by": "region", "columns": ["income", "age"]},
+        ["scan", "sweep", "write"],
+    ),
     "spread": (
         {"min_spread": "10%", "unit": "id", "weight": "weight"},
         ["units", "sweep", "members"],
@@ -29,7 +33,8 @@ def test_a_stopped_job_resumes_with_the_same_bits(source, out, job):
     settings, stages, expected = job
     for stage in stages:
         interrupt(stage, source, out, **settings)
-    assert run(source, out, **JOB | settings).reused_tasks > 5
+    summary = run(source, out, **JOB | settings)
+    assert summary.reused_tasks > (2 if "cells" in summary.plan.ways.values() else 5)
     assert values(out) == expected
 
 
