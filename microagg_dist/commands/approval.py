@@ -16,11 +16,11 @@ from microagg_dist.measures.limits import check_limits, judged
 from microagg_dist.measures.summaries import JobResult
 from microagg_dist.readers.listing import Listing
 from microagg_dist.readers.table import Source
-from microagg_dist.release.audit import audit_record, hash_files
+from microagg_dist.release.audit import ReleasedFile, audit_record, audited_files, hash_files
 from microagg_dist.release.side_files import open_side_file
 from microagg_dist.results import Summary
 from microagg_dist.settings.declarations import Settings
-from microagg_dist.storage.store import Store
+from microagg_dist.storage.store import RefusedError, Store
 
 
 class Candidate(NamedTuple):
@@ -51,15 +51,27 @@ class Approval:
         """The summary with its verdict. Raises VerificationError if `--verify` finds a fault."""
         settings = self._settings
         summary = judged(settings, summary)
-        if settings.verify and not summary.broken_limits:
-            summary = msgspec.structs.replace(
-                summary, checks=_verify(job, files, summary, settings)
-            )
-        if self._audit_file and not summary.broken_limits:
-            hashes = hash_files(job.runner, files.store, files.sizes)
-            self._audit = audit_record(settings, files.listing, summary, hashes)
+        if not summary.broken_limits:
+            summary = self._checked(job, summary, files)
         if self._report:
             self._report.observe(result, summary)
+        return summary
+
+    def _checked(self, job: Job, summary: Summary, files: Candidate) -> Summary:
+        """The summary with its checks. The audit record is made here too.
+
+        A footer does not show that a file was changed after it was published. So files that this
+        run did not write enter a record only if the last one lists them, or if they are verified.
+        """
+        settings = self._settings
+        audit_file = self._audit_file
+        hashes = hash_files(job.runner, files.store, files.sizes) if audit_file else []
+        are_unknown = audit_file and summary.up_to_date and not _lists(audit_file, hashes)
+        if settings.verify or are_unknown:
+            checks = _verify(job, files, summary, settings)
+            summary = msgspec.structs.replace(summary, checks=checks)
+        if audit_file:
+            self._audit = audit_record(settings, files.listing, summary, hashes)
         return summary
 
     def conclude(self, summary: Summary) -> Summary:
@@ -84,6 +96,13 @@ def _audit_file(settings: Settings) -> Store | None:
     return open_side_file(settings.audit, "The audit record", "--audit", settings)
 
 
+def _lists(audit_file: Store, files: list[ReleasedFile]) -> bool:
+    try:
+        return audited_files(audit_file) == files
+    except (InputError, RefusedError):  # it is missing, no record, or may only be written
+        return False
+
+
 def _verify(job: Job, files: Candidate, summary: Summary, settings: Settings) -> list[str]:
     from microagg_dist.verification import verify_staged
 
@@ -92,7 +111,10 @@ def _verify(job: Job, files: Candidate, summary: Summary, settings: Settings) ->
     except VerificationError as error:
         error.consequence = "The release failed --verify, so it was not published."
         if summary.up_to_date:
-            error.consequence = "The release at OUTPUT failed --verify. Withdraw it."
+            error.consequence = (
+                "The release at OUTPUT is not sound. Withdraw it, or replace it with --overwrite "
+                "--rebuild."
+            )
         raise
     return verification.checks
 

@@ -50,6 +50,8 @@ def perform(call: Call, progress: Progress | None) -> SweepSummary:
     strongest = {key: next(filter(None, reversed(own)), None) for key, own in lists.items()}
     if noises[1:]:  # no series has two noises
         strongest |= {"noise": noises[-1], "series": None}
+    elif noises == [None]:
+        strongest |= _without_noise(call.given)
     elif noises:
         strongest["noise"] = noises[0]
     input, settings = input_and_settings(call.given | strongest)
@@ -82,6 +84,13 @@ def perform(call: Call, progress: Progress | None) -> SweepSummary:
         report.save()
     stages = {stage: round(seconds, 3) for stage, seconds in job.runner.seconds.items()}
     return msgspec.structs.replace(summary, stages=stages)
+
+
+def _without_noise(given: dict[str, Any]) -> dict[str, Any]:
+    """The changes that leave out what a job file has for the sake of its noise."""
+    columns = column_settings(given.get("columns"))
+    keyless = {name: own | {"noise_key": None} for name, own in columns.items()}
+    return dict.fromkeys(["noise", "secret_file", "series"]) | {"columns": keyless}
 
 
 @checking_settings()

@@ -117,16 +117,25 @@ def perform(call: Call, progress: Progress | None) -> TuneSummary:
     return msgspec.structs.replace(summary, job_file=path)
 
 
-def _noise_to_try(given: dict[str, Any]) -> dict[str, str]:
-    """With a key and a secret but no noise, a little, so that the parser checks and reads them."""
-    columns = [given, *column_settings(given.get("columns")).values()]
-    if given.get("series") or any(own.get("noise") for own in columns):
+def _noise_to_try(given: dict[str, Any]) -> dict[str, Any]:
+    """With a key and a secret but no noise, a little, so that the parser checks and reads them.
+
+    It goes to the columns that have a key and no tail.
+    """
+    columns = column_settings(given.get("columns"))
+    in_force = {name: given | own for name, own in columns.items()}
+    if given.get("series") or any(own.get("noise") for own in in_force.values()):
         return {}
-    if given.get("secret_file") or any(own.get("noise_key") for own in columns):
-        return {"noise": _LEAST_NOISE}
-    has_tail = any(key in own for own in columns for key in ("above", "below"))
-    has_key_and_secret = given.get("unit") and read_secret(None)
-    return {"noise": _LEAST_NOISE} if has_key_and_secret and not has_tail else {}
+    noisy = {
+        name: columns[name] | {"noise": _LEAST_NOISE}
+        for name, own in in_force.items()
+        if own.get("noise_key") or own.get("unit")
+        if own.get("above") is None and own.get("below") is None
+    }
+    if given.get("secret_file") or any(own.get("noise_key") for own in in_force.values()):
+        # If no column can have noise, the parser says why.
+        return {"columns": columns | noisy} if noisy else {"noise": _LEAST_NOISE}
+    return {"columns": columns | noisy} if noisy and read_secret(None) else {}
 
 
 class _Space:
@@ -136,7 +145,7 @@ class _Space:
         self._parsed = parsed
         self._has_given_noise = has_given_noise
         self._least_k = min(rule.k for rule in parsed.rules)
-        self.given = self._with(Choice(self._least_k, parsed.joint), ())
+        self.given = self._with(Choice(self._least_k, parsed.joint), (), ())
 
     def families(self, schema: pa.Schema) -> list[Family]:
         """The first starts at the given settings."""
@@ -150,12 +159,12 @@ class _Space:
             spreads = [_percent(rule.min_spread) for rule in self._spreadable(joint, schema)]
             weakest = Choice(self._least_k, joint, min(spreads, default=0), min(noises, default=0))
             families.append(Family(weakest, "spread" if spreads else None))
-            if parsed.secret and not parsed.series:
+            if self._noisy(schema) and not parsed.series:
                 families.append(Family(weakest, "noise"))
         return families
 
     def settings(self, choice: Choice, schema: pa.Schema) -> Settings:
-        return self._with(choice, self._spreadable(choice.joint, schema))
+        return self._with(choice, self._spreadable(choice.joint, schema), self._noisy(schema))
 
     def strongest(self, schema: pa.Schema) -> Iterator[Settings]:
         """Those that take most memory."""
@@ -163,7 +172,7 @@ class _Space:
             choice = weakest._replace(k=LARGEST_K).at(varied or "spread", 99)
             yield self.settings(choice, schema)
 
-    def _with(self, choice: Choice, spreadable: Sequence[Rule]) -> Settings:
+    def _with(self, choice: Choice, spreadable: Sequence[Rule], noisy: Sequence[Rule]) -> Settings:
         parsed = self._parsed
         rules = []
         for rule in parsed.rules:
@@ -171,7 +180,7 @@ class _Space:
             if rule in spreadable and choice.spread > _percent(rule.min_spread):
                 changes["min_spread"] = f"{choice.spread}%"
             given_noise = _percent(rule.noise) if self._has_given_noise else 0
-            if rule.noise and choice.noise > given_noise:
+            if rule in noisy and choice.noise > given_noise:
                 changes["noise"] = f"{choice.noise}%"
             elif not given_noise:
                 changes |= {"noise": None, "noise_key": ()}
@@ -180,6 +189,11 @@ class _Space:
         if any(rule.noise for rule in rules):
             return settings
         return msgspec.structs.replace(settings, secret=None, secret_file=None)
+
+    def _noisy(self, schema: pa.Schema) -> list[Rule]:
+        """The columns whose noise is varied."""
+        rules = self._parsed.rules
+        return [rule for rule in rules if rule.noise and not is_time(schema.field(rule.name).type)]
 
     def _can_be_joint(self) -> bool:
         try:

@@ -26,6 +26,8 @@ def open_side_file(path: str, title: str, flag: str, settings: Settings) -> Stor
 def _obstacle(path: str, store: Store, settings: Settings) -> str | None:
     if path.endswith(("/", os.sep)):
         return "is a folder"
+    if store.is_local and _is_secret_file(store.root, settings):
+        return "is the file of the secret, which would be lost"
     if settings.output and is_local(settings.output) == store.is_local:
         resources = settings.resources
         options = resources.storage_options | resources.output_storage_options
@@ -35,6 +37,12 @@ def _obstacle(path: str, store: Store, settings: Settings) -> str | None:
         if store.contains(output):
             return "is a folder"
     return _local_obstacle(store.root) if store.is_local else _remote_obstacle(store)
+
+
+def _is_secret_file(path: str, settings: Settings) -> bool:
+    with suppress(OSError):
+        return os.path.samefile(path, os.path.expanduser(settings.secret_file or ""))
+    return False
 
 
 def _remote_obstacle(store: Store) -> str | None:

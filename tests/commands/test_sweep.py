@@ -55,3 +55,11 @@ def test_the_shift_of_a_tail_is_that_of_the_whole_column(tmp_path):
     source = save(tmp_path / "in.parquet", x=[1, 2, 3, 10, 20, 60])
     [point] = sweep(source, columns="x", k=3, above=5, statistic="median").columns["x"]
     assert point.total_shift == 30 / 96
+
+
+def test_a_job_file_with_noise_can_be_tried_without_it(tmp_path):
+    lines = ["noise = '5%'", "secret_file = 'lost'", "series = '0123456789abcdef'"]
+    (tmp_path / "job.toml").write_text("\n".join([*lines, "[columns.x]", "noise_key = 'id'"]))
+    source = people(tmp_path)
+    found = sweep(source, config=tmp_path / "job.toml", noise="none")
+    assert found.columns == sweep(source, columns="x").columns

@@ -136,3 +136,14 @@ def test_without_a_pass_the_nearest_miss_is_shown_and_no_job_is_written(source, 
 def test_faults_of_the_given_settings_are_errors(source, options, message):
     with pytest.raises(InputError, match=message):
         tune(source, columns="x", **options)
+
+
+@pytest.mark.parametrize("key", ["unit", "noise_key"])
+def test_noise_is_tried_on_the_columns_that_can_have_it(source, monkeypatch, key):
+    monkeypatch.setenv("MICROAGG_SECRET", SECRET)
+    columns = {"x": {"limits": {"share_within_1pct": "15%"}}, "y": {"above": 0}, "day": {}}
+    found = tune(source, columns=columns, **{key: "id"})
+    noisy = [trial for trial in found.trials if trial.noise]
+    assert any(trial.passes for trial in noisy)
+    assert all(trial.columns["day"] == found.trials[0].columns["day"] for trial in noisy[:1])
+    assert run(source, source.parent / "out", **found.settings).columns == found.columns

@@ -4,8 +4,10 @@ import hashlib
 import json
 
 import pytest
+from factors import SECRET
 from interruptions import JOB, contents
 from releases import save
+from spoilt_releases import Job, X
 
 import microagg_dist
 from microagg_dist import InputError, LimitError, VerificationError, run, verify
@@ -101,3 +103,26 @@ def test_verify_holds_a_release_against_its_job_file(source, out, audit, tmp_pat
         "Column 'income' was not released with the job file's k.",
         "The job file drops 'id', but the release does not.",
     ]
+
+
+@pytest.mark.parametrize("record_is_lost", [False, True])
+def test_a_retry_does_not_vouch_for_files_that_were_changed(tmp_path, audit, record_is_lost):
+    job = Job(tmp_path, None).release(audit=audit)
+    approved = audit.read_bytes()
+    assert run(job.input, job.output, columns="x", audit=audit).checks == []
+    audit.write_bytes(approved)
+    job.edit("x", lambda values: {0: X[0]})
+    if record_is_lost:
+        audit.unlink()
+    with pytest.raises(VerificationError):
+        run(job.input, job.output, columns="x", audit=audit)
+    assert not audit.exists() if record_is_lost else audit.read_bytes() == approved
+
+
+@pytest.mark.parametrize("paper", ["audit", "report"])
+def test_the_secret_is_never_written_over(source, out, tmp_path, paper):
+    file = tmp_path / "secret"
+    file.write_text(SECRET)
+    with pytest.raises(InputError, match="the file of the secret"):
+        run(source, out, **JOB, noise="5%", noise_key="id", secret_file=file, **{paper: file})
+    assert file.read_text() == SECRET
