@@ -18,7 +18,7 @@ from microagg_dist.settings.spellings import listed
 # What each stage does, and a rough guess at its share of the work.
 _STAGES = {
     "resume": ("Checking the work of the earlier run", 1),
-    "detect": ("Detecting the CSV format", 4),
+    "detect": ("Checking the input", 4),
     "convert": ("Converting the input", 6),
     "sample": ("Reading a sample", 2),
     "units": ("Finding the rows of each unit", 4),

@@ -12,16 +12,13 @@ from typing import NamedTuple
 import msgspec
 import pyarrow as pa
 
-from microagg_dist.columns.batches import Batches, tables_of, without_columns
+from microagg_dist.columns.batches import Batches, tables_of
 from microagg_dist.columns.metadata import lost_type_warnings
-from microagg_dist.columns.totals import add_up
 from microagg_dist.engine.partitions import InputPartition
 from microagg_dist.engine.planned_job import PlannedJob
 from microagg_dist.engine.released import (
     ReleasedPart,
-    ReleasedStream,
     Shuffled,
-    inputs_of_parts,
     open_streams,
 )
 from microagg_dist.engine.solve import Solution, with_sums
@@ -39,15 +36,12 @@ from microagg_dist.release.copied_columns import ReleaseColumns, release_columns
 from microagg_dist.release.files import PartWriter
 from microagg_dist.release.naming import release_names, stem
 from microagg_dist.release.record import Footer, ReleaseRecord, content_digest
+from microagg_dist.release.rows import needed_originals, release_row_groups
 from microagg_dist.release.schema import covering_columns, release_schema
 from microagg_dist.runtime.scratch import Scratch
-from microagg_dist.runtime.tasks import stop_if_asked
 from microagg_dist.settings.declarations import Settings
-from microagg_dist.settings.spellings import terms_of
 from microagg_dist.storage.checksums import Written, as_found
 from microagg_dist.storage.store import Store
-
-_CACHED_ROWS = 1 << 17
 
 
 class Target(NamedTuple):
@@ -149,7 +143,7 @@ def _encode_long_row_groups(
         # A partition of several chunks has just one row group with rows.
         is_long = len(part.chunks) > 1 and part.rows * threads > job.rows
         is_in_pieces = part.rows * 8 * len(schema) > part.io_bytes // 2
-        if is_long and is_in_pieces and not _needed_originals(shares, schema, target.record):
+        if is_long and is_in_pieces and not needed_originals(shares, schema, target.record):
             for place, (start, stop) in enumerate(itertools.pairwise(part.chunk_bounds)):
                 chunk = replace(
                     part, first_chunk=part.chunks[place], chunk_bounds=(0, stop - start)
@@ -178,7 +172,7 @@ def _encode_piece(
 ) -> tuple[str, int]:
     streams = open_streams(work, chunk, shares)
     groups = replace(chunk.row_groups[0], rows=chunk.rows)  # nothing is read from it
-    batches = _release_row_groups(chunk, groups, streams, [], schema, target.record)
+    batches = release_row_groups(chunk, groups, streams, [], schema, target.record)
     name = f"piece.{chunk.first_chunk}"
     with work.writing(name) as path, pa.OSFile(path, "wb") as sink:
         tables = tables_of(batches, chunk.io_bytes // 2, math.inf)
@@ -206,8 +200,8 @@ def _write_partition(
 
     def batches(groups: RowGroups) -> Batches:
         schema = copier.encoded if copier else target.schema
-        wanted = _needed_originals(shares, schema, target.record)
-        return _release_row_groups(reading, groups, streams, wanted, schema, target.record)
+        wanted = needed_originals(shares, schema, target.record)
+        return release_row_groups(reading, groups, streams, wanted, schema, target.record)
 
     def footer_of(rows: int, last: bool) -> Footer:
         return Footer(
@@ -316,9 +310,9 @@ def _scatter_partition(
     streams = open_streams(work, part, shares)
     part.expect_files()
     record = target.record
-    wanted = _needed_originals(shares, target.schema, record)
+    wanted = needed_originals(shares, target.schema, record)
     batches = itertools.chain.from_iterable(
-        _release_row_groups(part, groups, streams, wanted, target.schema, record)
+        release_row_groups(part, groups, streams, wanted, target.schema, record)
         for groups in part.row_groups
     )
     keys = record.partition_by
@@ -341,50 +335,6 @@ def _write_bucket(
         _encode(writer, columns, name, content, footer)
     work.flushes.append(writer.flush)
     return _Saved(writer.written, 0, [])
-
-
-def _release_row_groups(
-    part: InputPartition,
-    groups: RowGroups,
-    streams: list[ReleasedStream],
-    wanted: list[str],
-    schema: pa.Schema,
-    record: ReleaseRecord,
-) -> Batches:
-    """The schema's columns as they are released. Only `wanted` are read from the input."""
-    totals = {name: terms_of(text) for name, text in record.totals}
-    # Released values are not counted in the reader's budget, so take a long batch in steps.
-    step = min(max(part.io_bytes // (32 * len(schema)), 1), _CACHED_ROWS)
-    for batch in _originals(part, groups, wanted, step):
-        columns = dict(zip(batch.schema.names, batch.columns, strict=True))
-        for stream in streams:
-            columns |= stream.release(batch)
-        for name, terms in totals.items():
-            columns[name] = add_up(name, terms, columns, schema.field(name).type)
-        yield pa.RecordBatch.from_arrays([columns[name] for name in schema.names], schema=schema)
-
-
-def _needed_originals(
-    shares: Sequence[ReleasedPart], schema: pa.Schema, record: ReleaseRecord
-) -> list[str]:
-    totals = dict(record.totals)
-    unread = {*totals, *(name for one in shares for name in one.grouping.names)}
-    # A component may be a folder key, which the schema lacks.
-    components = [term.column for text in totals.values() for term in terms_of(text)]
-    passed = [name for name in (*schema.names, *components) if name not in unread]
-    return list(dict.fromkeys([*passed, *inputs_of_parts(shares)]))
-
-
-def _originals(part: InputPartition, groups: RowGroups, names: list[str], step: int) -> Batches:
-    """These columns, in runs of at most `step` rows."""
-    if not names:
-        for start in range(0, groups.rows, step):
-            stop_if_asked()
-            yield without_columns(min(step, groups.rows - start))
-        return
-    for whole in part.read(groups, names):
-        for start in range(0, whole.num_rows, step):
-            yield whole.slice(start, step)
 
 
 def target_of(

@@ -40,6 +40,7 @@ _SEPARATOR = "\t"  # as in a file with tabs, nothing about a sheet says what its
 
 
 class SheetProfile(TableProfile, frozen=True, kw_only=True):
+    title: str
     extent: Extent
     names: list[str]  # of all columns, also those that are left out as empty
 
@@ -126,7 +127,9 @@ def describe(request: Request) -> Description:
         readings = columns.of_files[index]
         batches = partial(_read_batches, book, profile, readings, budget)
         parts.append(Part(index, _schema(readings), profile.rows, profile.row_bytes, batches))
-    return Description(parts, columns.warnings, columns.detected)
+    titles = list(dict.fromkeys(profile.title for profile in profiles))
+    detected = {"sheet": titles if len(titles) > 1 else titles[0], **columns.detected}
+    return Description(parts, columns.warnings, detected)
 
 
 def _keep_text_as_text(profiles: Sequence[SheetProfile], options: CsvOptions, roles: Roles) -> None:
@@ -175,7 +178,9 @@ def _profile(book: _Input, sheet: Sheet, budget: int) -> SheetProfile:
                 f"It is read as {column.name!r}, and released unless you --drop it."
             )
     table.warnings.extend(_shared_value_warnings(source, names, header, book.roles))
-    return SheetProfile(**msgspec.structs.asdict(table), extent=source.extent, names=names)
+    return SheetProfile(
+        **msgspec.structs.asdict(table), title=sheet.title, extent=source.extent, names=names
+    )
 
 
 def _is_overlooked(name: str, roles: Roles) -> bool:

@@ -43,7 +43,7 @@ class Sheet:
     """Held whole, as only its end tells which cells are merged and which columns are used."""
 
     def __init__(self, book: Workbook, title: str | None) -> None:
-        reader = book.choose(title)
+        self.title, reader = book.choose(title)
         rows = reader.rows()
         self._packed = []
         while some := list(islice(rows, _PACKED_ROWS)):

@@ -94,7 +94,7 @@ class Workbook:
             and _attribute(book, "fileVersion", "rupBuild") == _XLSXWRITER_BUILD
         )
 
-    def choose(self, title: str | None) -> "SheetReader":
+    def choose(self, title: str | None) -> tuple[str, "SheetReader"]:
         """The sheet of this title, or else the only one that is neither hidden nor empty."""
         if title is None:
             titles = [name for name, sheet in self._sheets.items() if self._shows_cells(sheet)]
@@ -103,7 +103,7 @@ class Workbook:
             titles = [title] if title in self._sheets else []
             problem = f"has no sheet {title!r}"
         if len(titles) == 1:
-            return SheetReader(self, self._sheets[titles[0]].path)
+            return titles[0], SheetReader(self, self._sheets[titles[0]].path)
         listed = ", ".join(map(repr, titles or self._sheets))
         raise InputError(f"{self._label} {problem}. Give --sheet with one of {listed}.")
 

@@ -69,6 +69,8 @@ def test_one_of_several_sheets_must_be_named(path):
         with pytest.raises(InputError, match="--sheet with one of 'Notes', 'Data'"):
             release(path, sheet=sheet)
     assert release(path, sheet="Data") == CLEAN
+    plan = microagg_dist.run(path, path.with_name("b"), columns="pay", sheet="Data", dry_run=True)
+    assert plan.detected["sheet"] == "Data"
 
 
 @pytest.mark.parametrize("total", [66.75, "=SUM(B2:B7)"])
