@@ -9,16 +9,21 @@ from contextlib import suppress
 from microagg_dist.errors import Cause, InputError
 from microagg_dist.settings.declarations import Settings
 from microagg_dist.storage import open_store
-from microagg_dist.storage.store import RefusedError, StorageError, Store, is_local, split_path
+from microagg_dist.storage.store import MissingFileError, RefusedError, Store, is_local, split_path
 
 
 def open_side_file(path: str, title: str, flag: str, settings: Settings) -> Store:
     """A store whose root is the file. Raises InputError if it could not be written later."""
     store = open_store(path, settings.resources.storage_options)
-    if obstacle := _obstacle(path, store, settings):
+    cause = Cause.BAD_SETTINGS
+    try:
+        obstacle = _obstacle(path, store, settings)
+    except (RefusedError, MissingFileError) as error:  # an outage is no fault of the settings
+        obstacle = f"cannot be written ({str(error).rstrip('.')})"
+        cause = error.cause
+    if obstacle:
         raise InputError(
-            f"{title}, {store.label()}, {obstacle}. Name another file with {flag}.",
-            cause=Cause.BAD_SETTINGS,
+            f"{title}, {store.label()}, {obstacle}. Name another file with {flag}.", cause=cause
         )
     return store
 
@@ -48,15 +53,13 @@ def _is_secret_file(path: str, settings: Settings) -> bool:
 def _remote_obstacle(store: Store) -> str | None:
     """Only a write tells whether one is allowed, so an empty, hidden file is put beside it."""
     parent, name = split_path(store.root)
-    folder, probe = store.at(parent), f".{name}.microagg"
-    try:
-        if not parent or (store.stat("") is None and store.entries()):
-            return "is a folder"
-        folder.write(probe)
-        with suppress(RefusedError):  # the file itself needs no right to delete
-            folder.remove([probe])
-    except StorageError as error:
-        return f"cannot be written ({str(error).rstrip('.')})"
+    if not parent or (store.stat("") is None and store.entries()):
+        return "is a folder"
+    folder = store.at(parent)
+    probe = f".{name}.microagg"
+    folder.write(probe)
+    with suppress(RefusedError):  # the file itself needs no right to delete
+        folder.remove([probe])
     return None
 
 

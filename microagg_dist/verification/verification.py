@@ -258,4 +258,4 @@ def _hiding_labels(record: ReleaseRecord | None) -> Iterator[None]:
     except VerificationError as error:
         raise VerificationError([without_labels(v, record) for v in error.violations]) from None
     except MicroaggError as error:
-        raise type(error)(without_labels(str(error), record)) from None
+        raise type(error)(without_labels(str(error), record), cause=error.cause) from None

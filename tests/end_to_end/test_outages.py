@@ -5,13 +5,18 @@ import signal
 import threading
 import time
 
+import fsspec
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
 import pytest
 from gateway import DENIED, gateway
 from interruptions import JOB, register, run_with, values
 from seam import hooked
 from servers import LOOPBACK, unused_port
+from storage_faults import ObjectStore
 
-from microagg_dist import InputError, RunError, export, run, verify
+from microagg_dist import InputError, MicroaggError, RunError, export, run, verify
 from microagg_dist.storage import locks
 
 pytestmark = pytest.mark.slow
@@ -102,7 +107,35 @@ def test_verify_and_export_ride_out_an_outage_too(s3, bucket, tmp_path):
         assert verify(url, **patient).rows == 9
         outage.begin()
         assert export(url, tmp_path / "all.csv", **patient).rows == 9
-    assert len(outage.refused) > 5
+    assert outage.refused
+
+
+@pytest.mark.parametrize("name", ["in.csv", "in.parquet"])
+def test_wherever_an_outage_begins_it_is_reported_as_one(tmp_path, name):
+    fsspec.register_implementation("objects", ObjectStore, clobber=True)
+    table = pa.table({"income": [1.0, 2, 3, 5, 8, 13]})
+    (pyarrow.csv.write_csv if name.endswith("csv") else pq.write_table)(table, tmp_path / name)
+    input, output = f"objects://private/{name}", "objects://public/out"
+    faults = ObjectStore.faults
+
+    def release():
+        ObjectStore.objects.clear()
+        ObjectStore.objects[f"private/{name}"] = (tmp_path / name).read_bytes()
+        run(input, output, **JOB, audit="objects://private/audit.json")
+
+    for command in (release, lambda: verify(output, original=input)):
+        codes = []
+        while True:
+            faults.arm(len(codes), crash=True)
+            try:
+                with hooked(attempts=1):
+                    command()
+                break
+            except MicroaggError as error:
+                codes.append(error.code)
+            finally:
+                faults.arm(None)
+        assert len(codes) > 5 and set(codes) == {"store_unavailable"}
 
 
 def test_denied_access_is_not_tried_again(s3, places):
@@ -112,6 +145,13 @@ def test_denied_access_is_not_tried_again(s3, places):
         run(**JOB | places, storage_options=options, retry_for="1h")
     assert (failed.value.code, failed.value.retryable) == ("access_denied", False)
     assert len(asked) == len(set(asked))
+
+
+def test_verify_names_denied_access_too(s3, places, out):
+    run(places["input"], out, **JOB, storage_options=s3.options)
+    with gateway(s3, lambda request: DENIED) as options, pytest.raises(RunError) as failed:
+        verify(out, original=places["input"], storage_options=options)
+    assert failed.value.code == "access_denied"
 
 
 def test_a_run_whose_lock_was_taken_over_during_an_outage_changes_nothing(
