@@ -15,6 +15,7 @@ from microagg_dist.columns.records import Grouping, groupings_of
 from microagg_dist.commands.call import Call, Input, Path, input_and_settings, report_for
 from microagg_dist.commands.prepare import prepare
 from microagg_dist.disclosure.data_warnings import data_warnings
+from microagg_dist.disclosure.other_columns import check_other_columns
 from microagg_dist.disclosure.weak_settings import setting_warnings
 from microagg_dist.engine.job import Places, start_temporary_job
 from microagg_dist.engine.planned_job import PlannedJob
@@ -85,6 +86,8 @@ def perform(call: Call, progress: Progress | None) -> TuneSummary:
         notices = [*call.notices, *setting_warnings(best.settings, (), schema)]
         notices += job.source.warnings
         notices += data_warnings(job, best.solutions)
+        about_others, dropped = check_other_columns(job, best.settings)
+        notices += about_others
         notices = with_linkage(notices, best.measured.table)
         summary = TuneSummary(
             rows=job.rows,
@@ -103,9 +106,7 @@ def perform(call: Call, progress: Progress | None) -> TuneSummary:
         summary = judged(msgspec.structs.replace(best.settings, strict=False), summary)
         if report:
             report.settings = best.settings
-            report.observe(
-                JobResult(job, best.solutions, notices, job.source.reader.dropped), summary
-            )
+            report.observe(JobResult(job, best.solutions, notices, dropped), summary)
     if report:
         report.save()
     stages = {stage: round(seconds, 3) for stage, seconds in job.runner.seconds.items()}

@@ -147,3 +147,11 @@ def test_noise_is_tried_on_the_columns_that_can_have_it(source, monkeypatch, key
     assert any(trial.passes for trial in noisy)
     assert all(trial.columns["day"] == found.trials[0].columns["day"] for trial in noisy[:1])
     assert run(source, source.parent / "out", **found.settings).columns == found.columns
+
+
+def test_a_copy_of_a_protected_column_is_named_as_by_run(tmp_path):
+    wages = np.random.default_rng(0).lognormal(8, 1, 60)
+    source = save(tmp_path / "copy.parquet", x=wages, again=wages)
+    found = tune(source, columns="x", limits={"share_within_1pct": "90%"})
+    assert any("'again'" in warning for warning in found.warnings)
+    assert found.warnings == run(source, tmp_path / "out", **found.settings).warnings
