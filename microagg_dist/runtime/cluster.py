@@ -111,9 +111,11 @@ class Cluster(Executor):
     def _check_wait(self, since: float) -> None:
         if time.monotonic() - since <= self._wait:
             return
-        state, way_out = "has had no worker", "Start some"
+        state = "has had no worker"
+        way_out = "Start some"
         if self._workers():
-            state, way_out = "has had only paused workers", "Free their memory or restart them"
+            state = "has had only paused workers"
+            way_out = "Free their memory or restart them"
         raise RunError(
             f"The cluster {state} for {format_time(self._wait)}. {way_out}, and run the same "
             "command again. To wait longer, set DASK_MICROAGG__WORKER_WAIT, such as to 2h.",

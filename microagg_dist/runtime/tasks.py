@@ -57,7 +57,8 @@ class Task:
     """
 
     def __init__(self, call: Callable[[], Any], first: Callable[[], None] | None = None) -> None:
-        self._call, self._first = call, first
+        self._call = call
+        self._first = first
         self._traceback = wants_traceback()  # the client's choice counts, not the worker's
 
     def __repr__(self) -> str:

@@ -24,7 +24,10 @@ class GrowingFile:
     """Follows a local file that is only appended to, reading new bytes from the page cache."""
 
     def __init__(self, name: str, path: str) -> None:
-        self._name, self._path, self._size, self._hash = name, path, 0, xxhash.xxh3_64()
+        self._name = name
+        self._path = path
+        self._size = 0
+        self._hash = xxhash.xxh3_64()
 
     def catch_up(self) -> Written:
         with open(self._path, "rb", 0) as file:
@@ -40,7 +43,8 @@ def as_found(store: Store, name: str) -> Written | None:
     entry = store.stat(name)
     if entry is None:
         return None
-    checksum, buffer = xxhash.xxh3_64(), memoryview(bytearray(min(entry.size, BLOCK_BYTES // 2)))
+    checksum = xxhash.xxh3_64()
+    buffer = memoryview(bytearray(min(entry.size, BLOCK_BYTES // 2)))
     for start in range(0, entry.size, len(buffer) or 1):
         block = buffer[: entry.size - start]
         store.read_into(name, start, block)
@@ -53,9 +57,13 @@ class ChecksummedFile:
 
     def __init__(self, name: str, file: BinaryIO, flush: bool = False) -> None:
         """With `flush`, the system is told now and then to start writing it to disk."""
-        self._flush, self._unflushed = flush, 0
-        self._name, self._file, self._hash = name, file, xxhash.xxh3_64()
-        self._buffer, self._held = memoryview(bytearray(2 * _CACHED_BYTES)), 0
+        self._flush = flush
+        self._unflushed = 0
+        self._name = name
+        self._file = file
+        self._hash = xxhash.xxh3_64()
+        self._buffer = memoryview(bytearray(2 * _CACHED_BYTES))
+        self._held = 0
         self.size = 0
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
@@ -77,7 +85,8 @@ class ChecksummedFile:
     def _send(self, block: memoryview) -> None:
         self._hash.update(block)
         self._file.write(block)
-        self._held, self._unflushed = 0, self._unflushed + len(block)
+        self._held = 0
+        self._unflushed += len(block)
         if self._flush and self._unflushed >= BLOCK_BYTES:
             start_flushing(self._file.name)
             self._unflushed = 0
