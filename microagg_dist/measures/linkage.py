@@ -8,6 +8,7 @@ With units, a pass between them finds each record's nearest rows within its own 
 import functools
 import math
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from microagg_dist.runtime.shuffle import Bucket
 from microagg_dist.solver import hashing
 from microagg_dist.solver.costs import scale_to
 from microagg_dist.solver.nearest import METRICS, Balls, Search, asinh, balls_of
-from microagg_dist.solver.sums import Scaling, Sums, sums_of
+from microagg_dist.solver.sums import RunningSums, Scaling, Sums
 
 # A combination's tally has its rows. With units, it also sums their hashes and the squares.
 _ROWS, _UNITS, _UNITS_SQUARED = range(KEY_WORDS, KEY_WORDS + 3)
@@ -69,13 +70,15 @@ class Sampler:
         self._partition = partition
         self._positions = sampled_rows(outsider.rows)
         self._records: list[Words] = []
-        self._sums = [Sums()] * (len(METRICS) * len(outsider.protected))
+        self._moments = [_Moments() for _ in METRICS for _ in outsider.protected]
 
     def add(self, rows: Rows) -> None:
         outsider = self._outsider
         originals = [rows.originals[name] for name in outsider.protected]
-        for place, values in enumerate([*originals, *map(asinh, originals)]):
-            self._sums[place] = self._sums[place].merge(_moments_of(values))
+        for moments, values in zip(
+            self._moments, chain(originals, map(asinh, originals)), strict=True
+        ):
+            moments.add(values)
         ends = np.searchsorted(self._positions, [rows.start, rows.start + rows.batch.num_rows])
         chosen = self._positions[slice(*ends)] - rows.start
         if len(chosen):
@@ -90,12 +93,23 @@ class Sampler:
         if self._records:
             file = _sample_file(self._outsider, self._partition)
             self._work.put(file, np.concatenate(self._records))
-        return self._sums
+        return [moments.total() for moments in self._moments]
 
 
-def _moments_of(values: Floats) -> Sums:
-    largest = max(np.fmax.reduce(values, initial=0.0), -np.fmin.reduce(values, initial=0.0))
-    return sums_of(values, values, None, Scaling(scale_to(largest, 400)))
+class _Moments:
+    """Sums up values whose size is not known beforehand, each slice at a scale that suits it."""
+
+    def __init__(self) -> None:
+        self._by_scale: dict[float, RunningSums] = {}
+
+    def add(self, values: Floats) -> None:
+        scale = scale_to(np.fmax.reduce(np.abs(values), initial=0.0), 400)
+        if scale not in self._by_scale:
+            self._by_scale[scale] = RunningSums(Scaling(scale))
+        self._by_scale[scale].add(values, values, None)
+
+    def total(self) -> Sums:
+        return functools.reduce(Sums.merge, map(RunningSums.total, self._by_scale.values()), Sums())
 
 
 def _sample_file(outsider: Outsider, partition: int) -> str:

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from microagg_dist.columns.codec import Codec
-from microagg_dist.columns.records import LARGEST_VALUE
-from microagg_dist.columns.totals import add_up
-from microagg_dist.compiled.kernels import Floats, Ints
+from microagg_dist.columns.records import LARGEST_VALUE, Grouping
+from microagg_dist.compiled.kernels import Array, Floats, Ints, kernel
+from microagg_dist.compiled.operations import select
 from microagg_dist.engine.partitions import InputPartition
-from microagg_dist.engine.released import ReleasedPart, inputs_of_parts, open_streams
+from microagg_dist.engine.released import LEFT_ALONE, ReleasedPart, inputs_of_parts, open_streams
 from microagg_dist.runtime.scratch import Scratch
 from microagg_dist.settings.spellings import Term
 
@@ -53,26 +53,59 @@ class Pairing(NamedTuple):
         for _, start, whole in self.part.batches(list(dict.fromkeys(needed))):
             for first in range(0, whole.num_rows, step):
                 batch = whole.slice(first, step)
-                columns = dict(zip(batch.schema.names, batch.columns, strict=True))
-                originals = {name: floats_of(columns[name]) for name in protected}
-                for stream in streams:
-                    columns |= stream.release(batch)
+                rows = Rows(start + first, batch, {}, {})
+                for part, stream in zip(self.released, streams, strict=True):
+                    _add_grouping(rows, part.grouping, stream.marked(batch))
                 for total in self.totals:
-                    columns[total.name] = add_up(total.name, total.terms, columns, total.type)
-                released = {name: floats_of(columns[name]) for name in protected}
-                yield Rows(start + first, batch, originals, released)
+                    _add_total(rows, total)
+                yield rows
+
+
+def _add_grouping(rows: Rows, grouping: Grouping, marked: Floats) -> None:
+    """In a joint grouping, a NaN beside other values stands for a kept or missing one."""
+    is_suppressed = np.isnan(marked).all(axis=1) if grouping.joint else np.isnan(marked[:, 0])
+    for codec, values in zip(grouping.codecs, np.ascontiguousarray(marked.T), strict=True):
+        originals = floats_of(rows.batch[codec.name])
+        released = np.empty(len(values))
+        _as_released(originals, values, is_suppressed, codec.units, released)
+        rows.originals[codec.name] = originals
+        rows.released[codec.name] = released
+
+
+@kernel
+def _as_released(
+    originals: Floats, marked: Floats, is_suppressed: Array, units: float, released: Floats
+) -> None:
+    for row in range(len(marked)):
+        has_group_value = (marked[row] < LEFT_ALONE) | is_suppressed[row]
+        released[row] = select(has_group_value, marked[row] / units + 0.0, originals[row])
+
+
+def _add_total(rows: Rows, total: Total) -> None:
+    """A sum of decimals is rounded, so that two are equal here if they are in the release."""
+    values = np.zeros(rows.batch.num_rows)
+    for is_subtracted, name in total.terms:
+        own = rows.released[name] if name in rows.released else floats_of(rows.batch[name])
+        values += -own if is_subtracted else own
+    if pa.types.is_decimal(total.type):
+        values = values.round(total.type.scale) + 0.0
+    _in_own_unit(values, 1.0)
+    rows.originals[total.name] = floats_of(rows.batch[total.name])
+    rows.released[total.name] = values
 
 
 def floats_of(array: pa.Array) -> Floats:
-    """A value too large to square counts as missing. Only one that joins no group can be."""
     codec = Codec("", array.type)
     values = codec.floats(array)
-    if codec.units != 1:
-        values /= codec.units
-    largest = max(np.fmax.reduce(values, initial=0.0), -np.fmin.reduce(values, initial=0.0))
-    if largest > LARGEST_VALUE:
-        values[np.abs(values) > LARGEST_VALUE] = np.nan
+    _in_own_unit(values, codec.units)
     return values
+
+
+@kernel
+def _in_own_unit(values: Floats, units: float) -> None:
+    """A value too large to square becomes missing. Only one that joins no group can be."""
+    for row in range(len(values)):
+        values[row] = values[row] / units if abs(values[row]) <= LARGEST_VALUE else np.nan
 
 
 def bits_for(rows: int) -> int:

@@ -151,7 +151,6 @@ class Sender:
         tallies = np.concatenate(self._held)
         self._held = []
         self._rows = 0
-        tallies = merge(tallies).tallies
         file = route.file(self._partition, len(self._counts))
         ids = route.choose_buckets(tallies, route.buckets)
         self._counts.append(scatter(self._work, file, tallies, ids, route.buckets))

@@ -22,6 +22,7 @@ _MOST_AXES = 8  # that are cut into slabs
 _SLABS = 2048  # on all the axes together
 _MARGIN = 1e-9  # widens a ball's box by more than any rounding
 _TOO_SMALL_TO_SQUARE = 1e-150
+_ONE = np.uint64(1)
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 _LOG_SERIES = tuple(2 / power for power in range(21, 0, -2))
 _ROOT_OF_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
@@ -65,7 +66,7 @@ class _Index(NamedTuple):
     starts: Ints  # each key's first ball
     edges: Floats  # by axis: where each slab starts
     masks: Words  # by axis and slab
-    spans: Ints  # by slab of the first axis: the words between which it has all its bits
+    used: Words  # by axis and slab: a bit for each word of its mask that is not zero
     open: Words  # the balls that are still searched
 
 
@@ -78,7 +79,7 @@ class Search:
         self._balls = balls
         self._factors = factors
         self._settles = settles
-        order = np.lexsort((balls.centres[:, 0], balls.metrics, balls.keys))
+        order = np.lexsort((_z_order(balls), balls.keys))
         self._choose(order[np.isfinite(self.nearest[order])] if settles else order)
 
     def add(self, hashes: Words, values: Floats, rows: Array, counts: Words) -> None:
@@ -86,9 +87,9 @@ class Search:
         if not len(self._chosen):
             return
         ties = self.ties[self._chosen]
-        room = np.empty(len(self._index.open), np.uint64)
+        slabs = np.empty(len(self._index.edges), np.uint64)
         points = np.empty((len(METRICS), len(values)))
-        arguments = (self._index, self._own, self._factors, self._settles, ties, room, points)
+        arguments = (self._index, self._own, self._factors, self._settles, ties, slabs, points)
         _search(hashes, values, rows, counts, *arguments)
         self.ties[self._chosen] = ties
         self.nearest[self._chosen] = self._own.nearest
@@ -119,17 +120,28 @@ def _index_of(balls: Balls, factors: Floats) -> _Index:
         np.bitwise_xor.at(own, (np.searchsorted(starts, low, "right") - 1, words), bits)
         np.bitwise_xor.at(own, (np.searchsorted(starts, high, "right"), words), bits)
     masks = np.bitwise_xor.accumulate(changes, axis=1, out=changes)
-    is_used = masks[0] != 0
-    spans = np.column_stack([is_used.argmax(axis=1), is_used.shape[1] - is_used[:, ::-1].argmax(1)])
+    is_used = np.pad(masks != 0, [(0, 0), (0, 0), (0, -masks.shape[2] % 64)])
     keys, starts = np.unique(balls.keys, return_index=True)
     return _Index(
         np.append(keys, ~np.uint64(0)),
         np.append(starts, [len(numbers)] * 2),
         edges,
         masks,
-        spans,
+        np.packbits(is_used, axis=2, bitorder="little").view(np.uint64),
         np.bitwise_or.reduceat(bits, numbers[::64]),
     )
+
+
+def _z_order(balls: Balls) -> Ints:
+    """Sorted by this, the balls of one word are neighbours, so a slab uses few words."""
+    places = np.zeros(len(balls.keys), np.int64)
+    centres = balls.centres[:, :_MOST_AXES]
+    values = np.where(balls.metrics[:, None] == ASINH, centres, asinh(centres))
+    ranks = [np.searchsorted(np.sort(own), own) * 128 // len(own) for own in values.T]
+    for bit in reversed(range(7)):
+        for own in ranks:
+            places = places << 1 | own >> bit & 1
+    return places
 
 
 def _boxes(balls: Balls, factors: Floats) -> list[Floats]:
@@ -156,7 +168,7 @@ def _search(
     factors: Floats,
     settles: bool,
     ties: Ints,
-    room: Words,
+    slabs: Words,
     points: Floats,
 ) -> None:
     """`ties` counts the rows so far that lie exactly on the edge of each ball."""
@@ -169,51 +181,60 @@ def _search(
         start, stop = index.starts[found], index.starts[found + 1]
         for axis in range(len(values)):
             points[PLAIN, axis] = 0.0 if np.isnan(values[axis, row]) else values[axis, row]
-        first, words = _candidates(index, points[PLAIN], start // 64, (stop + 63) // 64, room)
-        has_asinh = False
-        for word in range(words):
-            while room[word]:
-                bit = 63 - leading_zeros(room[word])
-                room[word] ^= np.uint64(1) << np.uint64(bit)
-                ball = (first + word) * 64 + bit
-                if not start <= ball < stop:
-                    continue
-                metric = balls.metrics[ball]
-                if metric == ASINH and not has_asinh:
-                    has_asinh = True
-                    for axis in range(len(values)):
-                        points[ASINH, axis] = _asinh(points[PLAIN, axis])
-                distance = _distance(balls.centres[ball], points[metric], factors[metric])
-                if distance < balls.nearest[ball]:
-                    balls.nearest[ball] = distance
-                    ties[ball] = 0
-                    index.open[first + word] ^= np.uint64(settles) << np.uint64(bit)
-                if distance == balls.nearest[ball]:
-                    ties[ball] += np.int64(counts[place])
+        points[ASINH, 0] = np.nan  # until a ball needs them
+        for axis in range(len(slabs)):
+            slabs[axis] = _slab_of(index.edges[axis], points[PLAIN, axis])
+        for group in range(start // 4096, (stop + 4095) // 4096):
+            words = _shared_bits(index.used, slabs, group)
+            words &= _bits_between(start // 64 - 64 * group, (stop + 63) // 64 - 64 * group)
+            while words:
+                word = 64 * group + _highest(words)
+                words ^= _ONE << np.uint64(word % 64)
+                bits = _shared_bits(index.masks, slabs, word) & index.open[word]
+                bits &= _bits_between(start - 64 * word, stop - 64 * word)
+                while bits:
+                    ball = 64 * word + _highest(bits)
+                    bit = _ONE << np.uint64(ball % 64)
+                    bits ^= bit
+                    if _meet(balls, ball, points, factors, ties, counts[place]) and settles:
+                        index.open[word] ^= bit
 
 
 @inline
-def _candidates(
-    index: _Index, point: Floats, first: int, stop: int, room: Words
-) -> tuple[int, int]:
-    """Fill `room` with the bits of the balls whose boxes may hold the point, among some words.
+def _meet(balls: Balls, ball: int, points: Floats, factors: Floats, ties: Ints, count: int) -> bool:
+    """Hold a row against a ball. Returns whether it is nearer than any before."""
+    metric = balls.metrics[ball]
+    if metric == ASINH and np.isnan(points[ASINH, 0]):
+        for axis in range(points.shape[1]):
+            points[ASINH, axis] = _asinh(points[PLAIN, axis])
+    distance = _distance(balls.centres[ball], points[metric], factors[metric])
+    is_nearer: bool = distance < balls.nearest[ball]
+    if is_nearer:
+        balls.nearest[ball] = distance
+        ties[ball] = 0
+    if distance == balls.nearest[ball]:
+        ties[ball] += np.int64(count)
+    return is_nearer
 
-    Returns the first word that it stands for, and their number.
-    """
-    slab = _slab_of(index.edges[0], point[0])
-    first = max(first, index.spans[slab, 0])
-    stop = max(min(stop, index.spans[slab, 1]), first)
-    mask, is_open = index.masks[0, slab, first:stop], index.open[first:stop]
-    for word in range(stop - first):
-        room[word] = mask[word] & is_open[word]
-    for axis in range(1, len(index.edges)):
-        mask = index.masks[axis, _slab_of(index.edges[axis], point[axis]), first:stop]
-        for word in range(stop - first):
-            room[word] &= mask[word]
-    any_bit = np.uint64(0)
-    for word in range(stop - first):
-        any_bit |= room[word]
-    return first, stop - first if any_bit else 0
+
+@inline
+def _shared_bits(table: Words, slabs: Words, word: int) -> np.uint64:
+    bits = ~np.uint64(0)
+    for axis in range(len(slabs)):
+        bits &= table[axis, slabs[axis], np.uint64(word)]
+    return bits
+
+
+@inline
+def _bits_between(start: int, stop: int) -> np.uint64:
+    """Either end may lie outside the word, but some of its bits lie between them."""
+    every = ~np.uint64(0)
+    return (every << np.uint64(max(start, 0))) & (every >> np.uint64(max(64 - stop, 0)))
+
+
+@inline
+def _highest(bits: np.uint64) -> int:
+    return 63 - leading_zeros(bits)  # type: ignore[no-any-return]
 
 
 @inline
