@@ -63,7 +63,7 @@ class Pairing(NamedTuple):
 
 def _add_grouping(rows: Rows, grouping: Grouping, marked: Floats) -> None:
     """In a joint grouping, a NaN beside other values stands for a kept or missing one."""
-    is_suppressed = np.isnan(marked).all(axis=1) if grouping.joint else np.isnan(marked[:, 0])
+    is_suppressed = np.logical_and.reduce(np.isnan(marked.T))
     for codec, values in zip(grouping.codecs, np.ascontiguousarray(marked.T), strict=True):
         originals = floats_of(rows.batch[codec.name])
         released = np.empty(len(values))

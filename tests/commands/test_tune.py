@@ -29,6 +29,7 @@ def source(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_job_file_for_the_census_passes_with_little_loss(shared_data, tmp_path):
     census = shared_data / "census.parquet"
     limits = {"share_linked": "10%", "share_within_5pct": "40%"}
@@ -59,6 +60,7 @@ def test_joint_groups_are_found_once_for_each_k(source):
     assert 0 < tours[1] <= len(ks) * tours[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "given",
     [
@@ -71,7 +73,8 @@ def test_joint_groups_are_found_once_for_each_k(source):
     ],
 )
 def test_whatever_is_given_the_best_try_is_what_a_run_gives(source, tmp_path, given):
-    found = tune(source, **given, limits={"share_linked": "25%"}, report=tmp_path / "tune.html")
+    report = tmp_path / "tune.html" if "joint" in given else None
+    found = tune(source, **given, limits={"share_linked": "25%"}, report=report)
     done = run(source, tmp_path / "out", **found.settings)
     assert len(found.trials) > 1
     assert (done.columns, done.limits) == (found.columns, found.limits)

@@ -71,6 +71,18 @@ def test_the_command_finds_the_cluster_by_its_scheduler_file(
     assert values(out) == expected
 
 
+def test_the_measures_on_a_cluster_are_those_of_a_local_run(on_cluster, tmp_path):
+    rows = range(600)
+    columns = {"x": [row * 37 % 211 + 1.0 for row in rows], "sex": [row % 2 for row in rows]}
+    source = save(tmp_path / "people.parquet", row_group_size=200, **columns)
+    job = {"columns": "x", "min_spread": "5%", "known": ["x", "sex"], "compare_by": "sex"}
+    here = run(source, tmp_path / "here", **job)
+    there = run(source, tmp_path / "there", **job, **on_cluster, chunk_rows=200)
+    assert (there.share_linked, there.share_unique) == (here.share_linked, here.share_unique)
+    assert there.columns == here.columns
+    assert here.share_linked and here.columns["x"].mean_shift
+
+
 def test_the_scheduler_never_imports_the_package(cluster, on_cluster, source, out):
     run(source, out, **JOB, **on_cluster)
     with Client(cluster.address, set_as_default=False) as client:

@@ -16,7 +16,7 @@ from file_contents import contents
 from parquet_surgery import rewrite
 from seam import hooked
 
-from microagg_dist import InputError, LimitError, inspect, run, verify
+from microagg_dist import InputError, LimitError, inspect, run, sweep, tune, verify
 from microagg_dist.columns import metadata
 from microagg_dist.parquet.copying import chunks
 
@@ -139,6 +139,25 @@ def test_no_marker_is_in_what_inspect_says_or_drafts(seed, fault, tmp_path, capl
         said = "".join(traceback.format_exception(error))
         assert fault, said
     said += caplog.text + "".join(capfd.readouterr())
+    assert not [marker for marker in spellings(frame) if marker in said.encode()]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_marker_is_in_a_measure_or_in_what_tune_says_or_writes(seed, tmp_path, caplog, capfd):
+    rng = np.random.default_rng(seed)
+    frame = planted(rng)
+    drop = write_input(rng, frame, tmp_path / "in", seed == 2, None)
+    caplog.set_level(logging.DEBUG)
+    settings = {"columns": ["wage", "tax"], "drop": drop, "known": ["wage", "region"]}
+    settings |= {"compare_by": ["region", "ssn"][: 1 + seed % 2], "json": True}
+    results = []
+    with hooked(on_result=lambda stage, arguments, result: results.append((stage, result))):
+        said = repr(sweep(tmp_path / "in", **settings, k=4))
+    said += repr([result for stage, result in results if stage == "compare"])
+    job = tmp_path / "job.toml"
+    said += repr(tune(tmp_path / "in", **settings, limits={"share_linked": "40%"}, write=job))
+    said += job.read_text() + caplog.text + "".join(capfd.readouterr())
+    assert "compare" in dict(results)
     assert not [marker for marker in spellings(frame) if marker in said.encode()]
 
 

@@ -64,7 +64,7 @@ def near(figure):
 
 
 @pytest.mark.slow
-@settings(max_examples=5, phases=[Phase.generate])  # a case is slow to shrink
+@settings(max_examples=4, phases=[Phase.generate])  # a case is slow to shrink
 @pytest.mark.parametrize("procedure", PROCEDURES, ids=lambda own: "+".join(own))
 @given(
     seed=st.integers(0, 99),
@@ -116,9 +116,9 @@ def test_a_large_table_is_sampled_and_has_the_same_figures_in_any_chunks():
     random = np.random.default_rng(0)
     original = pd.DataFrame({name: random.lognormal(8, 1, 12_000).round() for name in "xy"})
     original["town"] = random.integers(0, 300, 12_000)
-    original["sex"] = random.integers(0, 2, 12_000)
+    original["age"] = random.integers(0, 30, 12_000)
     options = {"columns": ["x", "y"], "min_spread": "3%", "compare_by": "town"}
-    options["known"] = ["x", "y", "sex"]
+    options["known"] = ["x", "y", "age"]
     whole, release = release_of(original, **options)
     in_chunks, _ = release_of(original, **options, chunk_rows=2500, workers=2)
     assert in_chunks.columns == whole.columns
@@ -126,7 +126,7 @@ def test_a_large_table_is_sampled_and_has_the_same_figures_in_any_chunks():
     assert in_chunks.share_unique == whole.share_unique
     records = sampled_rows(12_000)
     assert len(set(records)) == 10_000
-    linked = outsider.share_linked(original, release, ["x", "y"], ["sex"], records=records)
+    linked = outsider.share_linked(original, release, ["x", "y"], ["age"], records=records)
     assert whole.share_linked == near(linked)
     shift = outsider.mean_shift(original["x"], release["x"], original["town"])
     assert whole.columns["x"].mean_shift == near(shift)

@@ -15,8 +15,8 @@ def share_linked(original, release, protected, others=(), unit=None, records=Non
         deviations[deviations == 0] = np.inf
         scores = []
         for record in range(len(original)) if records is None else records:
-            has_same_nulls = (np.isnan(after) == np.isnan(before[record])).all(axis=1)
-            rows = np.flatnonzero(has_same_nulls & (keys == keys[record]))
+            rows = np.flatnonzero(keys == keys[record])
+            rows = rows[(np.isnan(after[rows]) == np.isnan(before[record])).all(axis=1)]
             distances = np.nansum(((after[rows] - before[record]) / deviations) ** 2, axis=1)
             nearest = rows[distances == distances.min(initial=np.inf)]
             scores.append(np.mean(units[nearest] == units[record]) if len(nearest) else 0)
