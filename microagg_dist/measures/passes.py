@@ -49,7 +49,10 @@ def is_requested(settings: Settings) -> bool:
 
 
 def needs_released_values(settings: Settings) -> bool:
-    return is_requested(settings) or any(rule.has_tail for rule in settings.rules)
+    """Suppressed rows of weight zero are counted only as they get their values."""
+    may_suppress_weightless = any(r.weight and r.small_strata == "suppress" for r in settings.rules)
+    has_tail = any(rule.has_tail for rule in settings.rules)
+    return is_requested(settings) or has_tail or may_suppress_weightless
 
 
 def with_measuring(needs: MemoryEstimate, settings: Settings, schema: pa.Schema) -> MemoryEstimate:

@@ -63,3 +63,10 @@ def test_a_job_file_with_noise_can_be_tried_without_it(tmp_path):
     source = people(tmp_path)
     found = sweep(source, config=tmp_path / "job.toml", noise="none")
     assert found.columns == sweep(source, columns="x").columns
+
+
+def test_suppressed_rows_of_weight_zero_count_as_in_a_run(tmp_path):
+    source = save(tmp_path / "in.parquet", x=range(8), town=[0] * 5 + [1] * 3, w=[1] * 6 + [0] * 2)
+    options = {"by": "town", "weight": "w", "small_strata": "suppress"}
+    [point] = sweep(source, columns="x", k=3, **options).columns["x"]
+    assert point.share_suppressed == 3 / 8
