@@ -45,3 +45,18 @@ def test_duckdbs_groups_have_three_rows_or_more_and_keep_the_other_columns(tmp_p
     assert original.num_columns == 40
     assert grouped.drop_columns("income").equals(original.drop_columns("income"))
     assert sorted(grouped["income"].value_counts().field("counts").to_pylist()) == [3] * 32 + [4]
+
+
+def test_duckdbs_register_job_keeps_zeros_and_each_stratums_total(tmp_path):
+    source, output = tmp_path / "in", tmp_path / "out"
+    for script, *arguments in (
+        ("tables", "wide", "5000", source),
+        ("rivals", "duckdb_register", source, output, "income", "amount0"),
+    ):
+        subprocess.run([sys.executable, JOBS / f"benchmarks/{script}.py", *arguments], check=True)
+    before, after = (pq.read_table(table).to_pandas() for table in (source, output))
+    assert list(after) == list(before.drop(columns="id"))
+    assert (after["amount0"] == 0).sum() == (before["amount0"] == 0).sum()
+    assert after["income"].nunique() < 1200
+    totals = [table.groupby("code2")[["income", "amount0"]].sum() for table in (before, after)]
+    assert (totals[0] - totals[1]).abs().max().max() < 1e-6

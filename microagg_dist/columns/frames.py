@@ -39,7 +39,8 @@ class Table:
     """The `values` of a call. A column with a name is converted only when it is asked for."""
 
     def __init__(self, values: Any) -> None:
-        self._values, self.has_names = values, _has_names(values)
+        self._values = values
+        self.has_names = _has_names(values)
         self.index_names: list[str] = []
         if self.has_names:
             is_arrow = isinstance(values, pa.Table | pa.RecordBatch)
@@ -233,7 +234,8 @@ def like(values: Any, released: Mapping[int, pa.Array]) -> Any:
 
 def _series(original: Any, column: pa.Array) -> Any:
     """Nullable integers stay so: as floats, large ones would lose digits."""
-    dtype, keeps = original.dtype, pa.types.is_integer(column.type) and original.dtype.kind in "iu"
+    dtype = original.dtype
+    keeps = pa.types.is_integer(column.type) and original.dtype.kind in "iu"
     if keeps and hasattr(dtype, "__from_arrow__") and dtype.itemsize == column.type.byte_width:
         return type(original)(dtype.__from_arrow__(column), original.index, name=original.name)
     return column.to_pandas().set_axis(original.index).rename(original.name)

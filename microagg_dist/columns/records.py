@@ -76,7 +76,9 @@ class Grouping:
         secret: Secret | None = None,
     ) -> None:
         self.key = key  # names its files in the work folder
-        self.rules, self.rule, self.joint = tuple(rules), rules[0], joint
+        self.rules = tuple(rules)
+        self.rule = rules[0]
+        self.joint = joint
         for rule in rules:
             _refuse_periods(schema.field(rule.name))
         self.codecs = [Codec.of(rule, schema.field(rule.name).type) for rule in rules]
@@ -365,7 +367,8 @@ def _short_key(array: pa.Array) -> tuple[Array, Ints, Flags]:
     """As `key_bytes`, but a category stands for its label by a hash: labels can be very long."""
     if not pa.types.is_dictionary(array.type) or not len(array.dictionary):
         return key_bytes(array)
-    labels, valid = hashing.new_hashes(len(array.dictionary)), validity(array.indices)
+    labels = hashing.new_hashes(len(array.dictionary))
+    valid = validity(array.indices)
     hashing.absorb_bytes(labels, *key_bytes(array.dictionary))
     codes = np.where(valid, stored_values(array.indices, str(array.type.index_type)), 0)
     valid = valid & validity(array.dictionary)[codes]

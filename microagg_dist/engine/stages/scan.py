@@ -22,7 +22,8 @@ from microagg_dist.engine.plan import Plan
 from microagg_dist.runtime.disk_array import DiskArray
 from microagg_dist.runtime.runner import Tasks
 from microagg_dist.runtime.scratch import Arrays, Shard
-from microagg_dist.solver.hashing import absorb_words, new_hashes, sample_rows
+from microagg_dist.solver.hashing import sample_rows
+from microagg_dist.solver.sort import sort_records
 from microagg_dist.solver.standardise import Extent
 
 CACHED_ROWS = 1 << 17  # that stay in the processor's cache from one step to the next
@@ -135,7 +136,7 @@ def _extent_file(grouping: Grouping, index: int) -> str:
 def load_kernels_early() -> None:
     """The first task of a process loads Numba at once, while the other threads can decode."""
     if _FIRST_TASK.acquire(blocking=False):
-        absorb_words(new_hashes(1), np.zeros(1, np.uint64), np.ones(1, bool))
+        sort_records(np.zeros((1, 1)), 1)
 
 
 def _scan_partition(
