@@ -49,6 +49,8 @@ def gather(
     grouping = solution.scanned.grouping
     choice = solution.grouped.rule
     figures = _figures(job, solution)
+    if not set(grouping.rule.by).isdisjoint(job.source.reader.dropped):  # its labels are secret
+        figures = [own._replace(strata=()) for own in figures]
     kept = list(zip(grouping.kept, solution.scanned.total.kept, strict=True))
     labels = _find_labels(job, grouping, {s.name for own in figures for s in own.strata})
     measured: Mapping[str, ColumnMeasures]

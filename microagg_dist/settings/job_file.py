@@ -89,9 +89,21 @@ def with_job_file(
         merge = key.endswith(_MERGED) and isinstance(job.get(key), dict)
         job[key] = job[key] | dict(value) if merge and isinstance(value, Mapping) else value
     job["columns"] = columns
+    _refuse_writing_over(path, job)
     for text in _left_as_they_are(list(in_file), dropped, job):
         warn(Notice(Kind.JOB_FILE_OVERRIDDEN, text))
     return job
+
+
+def _refuse_writing_over(path: str | os.PathLike[str], job: Mapping[str, Any]) -> None:
+    own = os.path.realpath(os.path.expanduser(path))
+    for key in ("report", "audit"):
+        file = job.get(key)
+        if (
+            isinstance(file, str | os.PathLike)
+            and os.path.realpath(os.path.expanduser(file)) == own
+        ):
+            raise InputError(f"--{key} names the job file, which would be lost. Name another file.")
 
 
 def _not_overridden(own: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:

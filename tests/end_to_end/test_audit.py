@@ -126,3 +126,12 @@ def test_the_secret_is_never_written_over(source, out, tmp_path, paper):
     with pytest.raises(InputError, match="the file of the secret"):
         run(source, out, **JOB, noise="5%", noise_key="id", secret_file=file, **{paper: file})
     assert file.read_text() == SECRET
+
+
+@pytest.mark.parametrize("paper", ["audit", "report"])
+def test_the_job_file_is_never_written_over(source, out, tmp_path, paper):
+    job = tmp_path / "job.toml"
+    job.write_text("k = 5")
+    with pytest.raises(InputError, match="names the job file"):
+        run(source, out, **JOB, config=job, **{paper: job})
+    assert job.read_text() == "k = 5"

@@ -191,3 +191,9 @@ def test_the_page_holds_no_path_and_no_storage_option(tmp_path):
     assert f"name input files: {len(summary.warnings)}." in page.text
     for secret in ("classified", "second.parquet", "stray", "hunter2", tmp_path.name):
         assert secret not in page.html
+
+
+def test_the_labels_of_a_dropped_stratum_are_not_shown(tmp_path):
+    table = {"x": planted(60), "clinic": ["Elmsworth", "Oakhurst"] * 30}
+    assert "Elmsworth" in reported(tmp_path, table, by="clinic").text
+    assert "Elmsworth" not in reported(tmp_path, table, by="clinic", drop="clinic").html
