@@ -79,7 +79,8 @@ class Table:
         self.capacity = capacity
         self.used = 0
         self._keys = _keys_of(grid)
-        self._slots = np.zeros((math.ceil(capacity / FULLEST) + 1) * SUBCELL_WORDS, np.uint64)
+        # Not `np.zeros`: a page of that faults twice if it is read before it is written.
+        self._slots = np.full((math.ceil(capacity / FULLEST) + 1) * SUBCELL_WORDS, 0, np.uint64)
         # Those come in the order of their slots, and would crowd the start of a table like theirs.
         self._factor = _SILVER if merges else _GOLDEN
 
