@@ -83,6 +83,7 @@ in [Python](python.md). These three mean the same:
 A flag that is *repeatable* is given once for each value. Its key takes a list, or a table for
 `KEY=VALUE`. A setting that is marked *per column* can differ between the protected columns, in a
 job file and in Python. [Options](../options.md) explains the statistical settings with examples.
+One more key, [`block`](../joint.md#blocks-of-columns), can only be set for a column.
 """
 CODES = """\
 <!-- `python jobs/generate.py` writes this page from errors.py and notices.py. Do not edit it. -->
@@ -188,8 +189,8 @@ def reference() -> str:
             "|---|---|---|---|",
         ]
         for setting in under:
-            value = "\\|".join(setting.choices) or setting.option.metavar
-            flag = f"{', '.join(setting.flags)} {value}".strip()
+            value = "|".join(setting.choices) or setting.option.metavar
+            flag = f"{', '.join(setting.flags)} {value}".strip().replace("|", "\\|")
             meaning = described(setting) + " Repeatable." * (setting.kind in (tuple, dict))
             meaning += " Per column." * (setting.name in COLUMN_KEYS)
             lines.append(

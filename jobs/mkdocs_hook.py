@@ -14,6 +14,7 @@ from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).resolve().parents[1]
 _LINK = re.compile(r'(?:(?<=\]\()|(?<=src="))[^\s)"#:]+(?=[)"#])')
+_CODE = re.compile(r"`[^`\n]+`")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -33,4 +34,6 @@ def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Fil
         target = "index.md" if target == "README.md" else target.removeprefix("docs/")
         return posixpath.relpath(target, site_folder or ".")
 
+    # GitHub needs a bar in a table's code escaped. MkDocs would show the backslash.
+    markdown = _CODE.sub(lambda code: code[0].replace("\\|", "|"), markdown)
     return _LINK.sub(in_site, markdown)

@@ -50,7 +50,7 @@ class Kind(enum.Enum):
     COLUMN_TYPE = "A column's type or spelling is in doubt"
 
     # The release or the export lacks something of the input.
-    DROPPED_COLUMN = "A pandas index or a bounding box that repeats a secret column is left out"
+    DROPPED_COLUMN = "An index or a bounding box is left out, as it gives originals away"
     LOST_METADATA = "Metadata or labels are left out"
     CHANGED_TYPE = "A column has another type than in the input"
     CHANGED_LEVELS = "A category's levels differ from the input's"

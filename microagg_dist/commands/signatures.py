@@ -296,7 +296,7 @@ def run(
     Groups:
         k: The least number of records in a group. Default: 3.
         by: Form groups only among rows that agree in this column (a stratum).
-        small_strata: For a stratum with fewer than k values: stop, or release nulls. Default:
+        small_strata: For a stratum that cannot form a group: stop, or release nulls. Default:
             error.
         weight: Weight the means and the loss by this column.
         method: The least loss, groups of k as a baseline, or one group per stratum or tail.
@@ -340,7 +340,7 @@ def run(
         strict: Publish only if there is no warning.
         allow: With --strict: accept the warnings of this code.
         verify: Publish only if the checks of verify --original pass.
-        audit: The JSON record of the release, which run writes and verify checks it against.
+        audit: The release's JSON record: run writes it, and verify checks the files against it.
 
     Job file:
         config: Read settings from this TOML file. Others win over it.
@@ -512,7 +512,7 @@ def sweep(
     Groups:
         k: The least number of records in a group. Default: 3.
         by: Form groups only among rows that agree in this column (a stratum).
-        small_strata: For a stratum with fewer than k values: stop, or release nulls. Default:
+        small_strata: For a stratum that cannot form a group: stop, or release nulls. Default:
             error.
         weight: Weight the means and the loss by this column.
         method: The least loss, groups of k as a baseline, or one group per stratum or tail.
@@ -719,7 +719,7 @@ def tune(
     Groups:
         k: The least number of records in a group. Default: 3.
         by: Form groups only among rows that agree in this column (a stratum).
-        small_strata: For a stratum with fewer than k values: stop, or release nulls. Default:
+        small_strata: For a stratum that cannot form a group: stop, or release nulls. Default:
             error.
         weight: Weight the means and the loss by this column.
         method: The least loss, groups of k as a baseline, or one group per stratum or tail.
@@ -855,7 +855,7 @@ def verify(
             MICROAGG_SECRET.
 
     Limits and checks before publishing:
-        audit: The JSON record of the release, which run writes and verify checks it against.
+        audit: The release's JSON record: run writes it, and verify checks the files against it.
 
     Job file:
         config: Read settings from this TOML file. Others win over it.
@@ -1003,7 +1003,7 @@ def microaggregate(
         totals: Recompute this column from the released values of its components.
 
     Groups:
-        small_strata: For a stratum with fewer than k values: stop, or release nulls. Default:
+        small_strata: For a stratum that cannot form a group: stop, or release nulls. Default:
             error.
         weight: Weight the means and the loss by this column.
         method: The least loss, groups of k as a baseline, or one group per stratum or tail.

@@ -89,7 +89,7 @@ class Rule(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     ] = ()
     small_strata: Annotated[
         Literal["error", "suppress"],
-        Option(GROUPS, "For a stratum with fewer than k values: stop, or release nulls."),
+        Option(GROUPS, "For a stratum that cannot form a group: stop, or release nulls."),
     ] = "error"
     weight: Annotated[
         Name | None, Option(GROUPS, "Weight the means and the loss by this column.", "NAME")
@@ -511,7 +511,7 @@ class Settings(Struct, frozen=True, kw_only=True):
         Name | None,
         Option(
             APPROVAL,
-            "The JSON record of the release, which run writes and verify checks it against.",
+            "The release's JSON record: run writes it, and verify checks the files against it.",
             "FILE",
             PATH,
             commands=("run", "verify"),

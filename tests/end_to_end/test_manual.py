@@ -100,6 +100,13 @@ def test_every_relative_link_leads_to_a_file_and_a_heading():
     assert not list(broken_links())
 
 
+def test_every_row_of_a_table_has_as_many_cells_as_its_header():
+    for page in PAGES:
+        for table in re.findall(r"(?:^\|.*\n)+", prose(page), re.MULTILINE):
+            bars = {len(re.findall(r"(?<!\\)\|", row)) for row in table.splitlines()}
+            assert len(bars) == 1, f"{page.name}: {table}"
+
+
 def test_the_readme_leads_to_every_page():
     readme = prose(PAGES[0])
     assert not [page for page in PAGES[1:] if f"]({page.relative_to(ROOT)})" not in readme]
