@@ -22,6 +22,7 @@ from microagg_dist.engine.solve import Solver
 from microagg_dist.engine.stages.read import open_input
 from microagg_dist.measures.passes import measuring_scratch_bytes, with_measuring
 from microagg_dist.readers.listing import Listing
+from microagg_dist.readers.table import Source
 from microagg_dist.release.naming import check_partition_key
 from microagg_dist.results import PlanSummary
 from microagg_dist.settings.declarations import Rule, Settings
@@ -61,12 +62,7 @@ def prepare(
     to_sort = [grouping for grouping in groupings if grouping not in counted]
     scratch = scratch_bytes(source.rows, to_sort, plan, bool(settings.report))
     scratch += cell_scratch_bytes(partitions, countings, plan)
-    table_bytes = sum(file.size for file in source.files)
-    scratch += source.spooled_bytes + measuring_scratch_bytes(settings, source.rows)
-    if settings.partition_by:  # the rows are shuffled to their folders
-        scratch += sum(file.rows * (file.row_bytes + 4) for file in source.files)
-    if settings.output and not is_local(settings.output):  # it is staged in the work folder
-        scratch += table_bytes + 8 * source.rows * len(settings.rules)
+    scratch += _other_scratch_bytes(source, settings)
     summary = PlanSummary(
         files=len(source.files),
         chunk_rows=plan.chunk_rows,
@@ -90,6 +86,17 @@ def prepare(
         notices=[*setting_warnings(settings, compared, schema), *source.warnings],
         detected=detected,
     )
+
+
+def _other_scratch_bytes(source: Source, settings: Settings) -> int:
+    """What reading, measuring and writing leave in the work folder."""
+    scratch = source.spooled_bytes + measuring_scratch_bytes(settings, source.rows)
+    if settings.partition_by:  # the rows are shuffled to their folders
+        scratch += sum(file.rows * (file.row_bytes + 4) for file in source.files)
+    if settings.output and not is_local(settings.output):  # it is staged in the work folder
+        table_bytes = sum(file.size for file in source.files)
+        scratch += table_bytes + 8 * source.rows * len(settings.rules)
+    return scratch
 
 
 def _keeping(rule: Rule, codes: Sequence[float]) -> Rule:

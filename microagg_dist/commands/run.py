@@ -1,17 +1,19 @@
-"""`microagg run` from start to end: the lock, the work folder, the stages, and publishing."""
+"""`microagg run` from start to end.
 
-import hashlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+`_release` checks the places, and stops early for a dry run or a release that is up to date.
+Otherwise it takes OUTPUT's lock, and `_LockedRun` plans, solves, stages, measures and publishes.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import msgspec
 
-from microagg_dist._version import build
 from microagg_dist.commands.approval import Approval, Candidate
 from microagg_dist.commands.call import Call, Input, Path, input_and_settings
 from microagg_dist.commands.prepare import prepare
+from microagg_dist.commands.resuming import fingerprint, removing, steady_input
 from microagg_dist.disclosure.data_warnings import data_warnings
 from microagg_dist.disclosure.other_columns import check_other_columns
 from microagg_dist.disclosure.weak_settings import setting_warnings
@@ -19,7 +21,7 @@ from microagg_dist.engine.job import Input as OpenedInput
 from microagg_dist.engine.job import Job, Places, start_job
 from microagg_dist.engine.planned_job import PlannedJob
 from microagg_dist.engine.solve import Solution
-from microagg_dist.errors import InputChangedError, InputError, VerificationError
+from microagg_dist.errors import InputError
 from microagg_dist.exports.interface import file_type
 from microagg_dist.measures.passes import Measured, measure, with_linkage
 from microagg_dist.measures.summaries import JobResult, joint_loss
@@ -29,15 +31,14 @@ from microagg_dist.readers.lakehouse.folders import refuse_output_in_table
 from microagg_dist.readers.listing import Listing
 from microagg_dist.release import publish
 from microagg_dist.release.output import check_output, release_entries
-from microagg_dist.release.record import SUCCESS, ReleaseRecord, content_digest
+from microagg_dist.release.record import SUCCESS, ReleaseRecord
 from microagg_dist.release.write import Staged, Target, target_of, write
 from microagg_dist.results import ColumnSummary, Summary, TableMeasures
-from microagg_dist.runtime.executor import Executor
-from microagg_dist.runtime.runner import BlindWorkerError, Progress
+from microagg_dist.runtime.runner import Progress
 from microagg_dist.runtime.work_folder import ReleaseScratch
 from microagg_dist.settings.declarations import Settings
 from microagg_dist.storage.locks import Lock
-from microagg_dist.storage.store import StorageError, Store
+from microagg_dist.storage.store import Store
 
 _NAMED_LIKE_A_FILE = Notice(
     Kind.OUTPUT_NAME,
@@ -87,44 +88,61 @@ def _release(
 ) -> Summary:
     """`notices` are those about the call itself."""
     places = Places(settings.resources, input, settings.output, settings.report, settings.audit)
-    output, parent = places.output, places.work
+    output = places.output
     if output is None:
         raise InputError("No OUTPUT is given. Name the folder for the release.")
     listing = places.list_input(settings)
+    _check_apart(places, listing, output)
+    scratch = ReleaseScratch(places.work, output, settings.resources)
+    current = check_output(output, settings, listing)  # its record, if OUTPUT is up to date
+    if current and settings.dry_run:
+        return _up_to_date(settings, current, notices)
+    if current and not settings.needs_review:
+        _remove_leftovers(output, scratch)
+        return _up_to_date(settings, current, notices)
+    refuse_output_in_table(output)
+    publish.side_folder(output)  # a dry run refuses a mount point too
+    with start_job(places, progress) as job:
+        if settings.dry_run:
+            planned = prepare(job, listing, settings)
+            return _summarise(settings, planned, [*notices, *planned.notices])
+        runner = job.runner
+        resumable = places.frame is None  # a frame may have changed by the next try
+        with publish.claim(output) as lock, removing(scratch, resumable):
+            _refuse_aliases(places, listing, output, lock)
+            folder = scratch.open(fingerprint(settings, listing, runner.executor))
+            runner.use_folder(folder, resumable)
+            locked = _LockedRun(settings, places, listing, output, lock, job)
+            summary = locked.perform(notices, approval)
+    stages = {stage: round(seconds, 3) for stage, seconds in runner.seconds.items()}
+    return msgspec.structs.replace(summary, stages=stages, reused_tasks=runner.reused_tasks)
+
+
+def _check_apart(places: Places, listing: Listing, output: Store) -> None:
     if listing.overlaps(output):
         raise InputError(
             f"OUTPUT {output.label()} is the input, contains it or lies inside it. "
             "Name a separate folder."
         )
     places.check_apart(listing)
-    scratch = ReleaseScratch(parent, output, settings.resources)
-    current = check_output(output, settings, listing)
-    if current and (settings.dry_run or not settings.needs_review):
-        if not settings.dry_run and (publish.has_leftovers(output) or scratch.exists()):
-            with publish.claim(output):
-                scratch.remove()
-        return up_to_date(settings, current, notices)
-    refuse_output_in_table(output)
-    publish.side_folder(output)  # a dry run refuses a mount point too
-    with start_job(places, progress) as job:
-        runner = job.runner
-        if settings.dry_run:
-            planned = prepare(job, listing, settings)
-            return summarise(settings, planned, [*notices, *planned.notices])
-        resumable = places.frame is None  # a frame may have changed by the next try
-        with publish.claim(output) as lock, removing(scratch, resumable):
-            publish.refuse_alias(output, lock, parent, lambda place: place.contains(parent))
-            if places.frame is None:
-                publish.refuse_alias(output, lock, listing.store, listing.overlaps)
-            folder = scratch.open(fingerprint(settings, listing, runner.executor))
-            runner.use_folder(folder, resumable)
-            summary = _Run(settings, places, listing, output, lock, job).perform(notices, approval)
-    stages = {stage: round(seconds, 3) for stage, seconds in runner.seconds.items()}
-    return msgspec.structs.replace(summary, stages=stages, reused_tasks=runner.reused_tasks)
+
+
+def _refuse_aliases(places: Places, listing: Listing, output: Store, lock: Lock) -> None:
+    """OUTPUT may be the work folder or the input under another address."""
+    publish.refuse_alias(output, lock, places.work, lambda place: place.contains(places.work))
+    if places.frame is None:
+        publish.refuse_alias(output, lock, listing.store, listing.overlaps)
+
+
+def _remove_leftovers(output: Store, scratch: ReleaseScratch) -> None:
+    """Those of a run that was killed after it had published."""
+    if publish.has_leftovers(output) or scratch.exists():
+        with publish.claim(output):  # which tidies up beside OUTPUT
+            scratch.remove()
 
 
 @dataclass(frozen=True)
-class _Run:
+class _LockedRun:
     """What happens while OUTPUT's lock is held."""
 
     settings: Settings
@@ -143,16 +161,15 @@ class _Run:
         settings = self.settings
         current = check_output(self.output, settings, self.listing)  # now under the lock
         if current and not settings.needs_review:
-            return up_to_date(settings, current, notices)
-        staging = publish.staging_for(self.lock, self.job.runner.store)
-        what = "the folder that holds OUTPUT" if self.output.is_local else "OUTPUT's store"
-        self.job.runner.check_workers_see(self.lock.store, what, self.lock.name)
+            return _up_to_date(settings, current, notices)
+        staging = self._open_staging()
         with steady_input(self.places, settings, self.listing):
             planned = prepare(self.job, self.listing, settings)
-            target, staged, result = self._stage(planned, staging, notices)
+            solutions = planned.solve(measured=False, last_use=settings.report is None)
+            target, staged, result = self._stage(planned, solutions, staging, notices)
             measured = measure(planned, settings, result.solutions)
             result = result._replace(notices=with_linkage(result.notices, measured.table))
-            summary = summarise(settings, planned, result.notices, result.solutions, measured)
+            summary = _summarise(settings, planned, result.notices, result.solutions, measured)
             if current:
                 summary = msgspec.structs.replace(summary, up_to_date=True)
                 files = Candidate(self.output, self._published(), self.listing, planned.source)
@@ -168,12 +185,19 @@ class _Run:
             self._publish(target, staged.files)
         return summary
 
+    def _open_staging(self) -> Store:
+        """Where the files wait to be published. The workers must see OUTPUT's lock."""
+        runner = self.job.runner
+        staging = publish.staging_for(self.lock, runner.store)
+        what = "the folder that holds OUTPUT" if self.output.is_local else "OUTPUT's store"
+        runner.check_workers_see(self.lock.store, what, self.lock.name)
+        return staging
+
     def _stage(
-        self, job: PlannedJob, staging: Store, about_call: list[Notice]
+        self, job: PlannedJob, solutions: list[Solution], staging: Store, about_call: list[Notice]
     ) -> tuple[Target, Staged, JobResult]:
-        """Find the groups, and write the files where they wait to be published."""
+        """Write the files to `staging`, and gather the warnings."""
         settings = self.settings
-        solutions = job.solve(measured=False, last_use=settings.report is None)
         about_others, dropped = check_other_columns(job, settings)
         target, about_schema = target_of(job, settings, self.listing, staging, dropped)
         staged = write(job, solutions, target)
@@ -194,66 +218,7 @@ class _Run:
         publish.publish(output, target.staging, files, target.record, self.lock, self.job.runner)
 
 
-def fingerprint(settings: Settings, listing: Listing, executor: Executor) -> str:
-    """Scratch is reused only by a job for which all of this is the same."""
-    resources = settings.resources
-    job = (
-        build(),
-        content_digest("", settings, listing.entries),
-        settings.protected,
-        ascii(listing.store.identity),
-        listing.format,
-        settings.report is None,  # then the sorted rows are deleted early
-        sorted(settings.limited_measures),  # some are only measured for a limit
-        (settings.known, settings.compare_by),
-        (executor.memory, executor.threads, resources.chunk_rows),
-    )
-    return hashlib.sha256(msgspec.json.encode(job)).hexdigest()[:24]
-
-
-@contextmanager
-def removing(scratch: ReleaseScratch, resumable: bool) -> Iterator[None]:
-    """Scratch outlives only a failure that the same command can get past."""
-    resumed = scratch.exists()
-    try:
-        yield
-    except BaseException as error:
-        lasts = isinstance(error, InputError | InputChangedError | VerificationError)
-        if not resumable or (lasts and not (resumed and isinstance(error, BlindWorkerError))):
-            with suppress(StorageError):
-                scratch.remove()
-        raise
-    scratch.remove()
-
-
-@contextmanager
-def steady_input(places: Places, settings: Settings, listing: Listing) -> Iterator[None]:
-    """Fail if the input changes in the block. It is blamed too for a file that looked damaged."""
-    try:
-        yield
-    except (Exception, KeyboardInterrupt):
-        with suppress(StorageError):
-            _check_unchanged(places, settings, listing)
-        raise
-    _check_unchanged(places, settings, listing)
-
-
-def _check_unchanged(places: Places, settings: Settings, listing: Listing) -> None:
-    try:
-        unchanged = _versions(places.list_input(settings)) == _versions(listing)
-    except InputError:
-        unchanged = False
-    if not unchanged:
-        raise InputChangedError(
-            "The input changed during the run, so nothing was released. Run it again."
-        )
-
-
-def _versions(listing: Listing) -> list[tuple[str, int, str]]:
-    return [(entry.name, entry.size, entry.version) for entry in listing.entries]
-
-
-def summarise(
+def _summarise(
     settings: Settings,
     job: PlannedJob,
     notices: list[Notice],
@@ -277,7 +242,7 @@ def summarise(
     )
 
 
-def up_to_date(settings: Settings, record: ReleaseRecord, notices: list[Notice]) -> Summary:
+def _up_to_date(settings: Settings, record: ReleaseRecord, notices: list[Notice]) -> Summary:
     return Summary(
         rows=record.rows,
         up_to_date=True,

@@ -8,9 +8,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 import msgspec
-import pyarrow as pa
 
-from microagg_dist.columns.codec import is_time
 from microagg_dist.columns.records import Grouping, groupings_of
 from microagg_dist.commands.call import Call, Input, Path, input_and_settings, report_for
 from microagg_dist.commands.prepare import prepare
@@ -23,15 +21,16 @@ from microagg_dist.engine.solve import Solution
 from microagg_dist.errors import Cause, InputError, LimitError
 from microagg_dist.measures.limits import check_limits, judged
 from microagg_dist.measures.passes import Measured, measure, trial_of, with_linkage
-from microagg_dist.measures.search import LARGEST_K, Choice, Family, Search, rank
+from microagg_dist.measures.search import Choice, Search, rank
+from microagg_dist.measures.search_space import SearchSpace
 from microagg_dist.measures.summaries import JobResult, joint_loss
 from microagg_dist.measures.table import MEASURES, as_percent
 from microagg_dist.notices import warning_fields
 from microagg_dist.results import Trial, TuneSummary
 from microagg_dist.runtime.runner import Progress
-from microagg_dist.settings.declarations import Rule, Settings, blocks_of
+from microagg_dist.settings.declarations import Settings
 from microagg_dist.settings.job_writer import job_of, job_path, write_job_file
-from microagg_dist.settings.parser import check_joint, column_settings
+from microagg_dist.settings.parser import column_settings
 from microagg_dist.settings.secret import read_secret
 
 _LEAST_NOISE = "0.1%"
@@ -71,7 +70,7 @@ def perform(call: Call, progress: Progress | None) -> TuneSummary:
             "without one, use microagg sweep.",
             cause=Cause.BAD_SETTINGS,
         )
-    space = _Space(settings, has_given_noise=not _noise_to_try(given))
+    space = SearchSpace(settings, has_given_noise=not _noise_to_try(given))
     report = report_for(settings)
     places = Places(settings.resources, input, None, settings.report)
     listing = places.list_input(settings)
@@ -139,91 +138,6 @@ def _noise_to_try(given: dict[str, Any]) -> dict[str, Any]:
     return {"columns": columns | noisy} if noisy and read_secret(None) else {}
 
 
-class _Space:
-    """The settings that may be tried: never weaker than the given ones, and never refused."""
-
-    def __init__(self, parsed: Settings, has_given_noise: bool) -> None:
-        self._parsed = parsed
-        self._has_given_noise = has_given_noise
-        self._least_k = min(rule.k for rule in parsed.rules)
-        self.given = self._with(Choice(self._least_k, parsed.joint), (), ())
-
-    def families(self, schema: pa.Schema) -> list[Family]:
-        """The first starts at the given settings."""
-        parsed = self._parsed
-        joints = [parsed.joint]
-        if len(parsed.rules) > 1 and parsed.joint != "path" and self._can_be_joint():
-            joints.append("path")
-        noises = [_percent(rule.noise) for rule in self.given.rules if rule.noise]
-        families = []
-        for joint in joints:
-            spreads = [_percent(rule.min_spread) for rule in self._spreadable(joint, schema)]
-            weakest = Choice(self._least_k, joint, min(spreads, default=0), min(noises, default=0))
-            families.append(Family(weakest, "spread" if spreads else None))
-            if self._noisy(schema) and not parsed.series:
-                families.append(Family(weakest, "noise"))
-        return families
-
-    def settings(self, choice: Choice, schema: pa.Schema) -> Settings:
-        return self._with(choice, self._spreadable(choice.joint, schema), self._noisy(schema))
-
-    def strongest(self, schema: pa.Schema) -> Iterator[Settings]:
-        """Those that take most memory."""
-        for weakest, varied in self.families(schema):
-            choice = weakest._replace(k=LARGEST_K).at(varied or "spread", 99)
-            yield self.settings(choice, schema)
-
-    def _with(self, choice: Choice, spreadable: Sequence[Rule], noisy: Sequence[Rule]) -> Settings:
-        parsed = self._parsed
-        rules = []
-        for rule in parsed.rules:
-            changes: dict[str, Any] = {"k": max(rule.k, choice.k)}
-            if rule in spreadable and choice.spread > _percent(rule.min_spread):
-                changes["min_spread"] = f"{choice.spread}%"
-            given_noise = _percent(rule.noise) if self._has_given_noise else 0
-            if rule in noisy and choice.noise > given_noise:
-                changes["noise"] = f"{choice.noise}%"
-            elif not given_noise:
-                changes |= {"noise": None, "noise_key": ()}
-            rules.append(msgspec.structs.replace(rule, **changes))
-        settings = msgspec.structs.replace(parsed, rules=tuple(rules), joint=choice.joint)
-        if any(rule.noise for rule in rules):
-            return settings
-        return msgspec.structs.replace(settings, secret=None, secret_file=None)
-
-    def _noisy(self, schema: pa.Schema) -> list[Rule]:
-        """The columns whose noise is varied."""
-        rules = self._parsed.rules
-        return [rule for rule in rules if rule.noise and not is_time(schema.field(rule.name).type)]
-
-    def _can_be_joint(self) -> bool:
-        try:
-            for block in blocks_of(self._parsed.rules, "path"):
-                check_joint(block) if len(block) > 1 else None
-        except InputError:
-            return False
-        return True
-
-    def _spreadable(self, joint: Any, schema: pa.Schema) -> list[Rule]:
-        """The columns whose spread is varied. Those of one grouping get the same."""
-
-        def takes_percentage(rule: Rule) -> bool:
-            is_free = rule.min_spread is None or rule.min_spread.endswith("%")
-            has_choice = rule.statistic == "mean" and rule.method == "optimal"
-            return is_free and has_choice and not is_time(schema.field(rule.name).type)
-
-        return [
-            rule
-            for block in blocks_of(self._parsed.rules, joint)
-            if all(map(takes_percentage, block)) and len({own.min_spread for own in block}) == 1
-            for rule in block
-        ]
-
-
-def _percent(text: str | None) -> float:
-    return float((text or "0").removesuffix("%"))
-
-
 class _TryCounter:
     """Passes on the progress of opening the input. After that, a try counts as one task."""
 
@@ -252,7 +166,7 @@ class _Tried(NamedTuple):
 class _Tries:
     """Solves and measures each choice. Only the best one's files stay in the work folder."""
 
-    def __init__(self, job: PlannedJob, space: _Space, counter: _TryCounter) -> None:
+    def __init__(self, job: PlannedJob, space: SearchSpace, counter: _TryCounter) -> None:
         self.trials: list[Trial] = []
         self._job = job
         self._space = space

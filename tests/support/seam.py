@@ -69,4 +69,4 @@ def crash_before_tidying_up(monkeypatch):
 
 
 def pretend_another_version(monkeypatch):
-    monkeypatch.setattr("microagg_dist.commands.run.build", lambda: "99.0")
+    monkeypatch.setattr("microagg_dist.commands.resuming.build", lambda: "99.0")
