@@ -31,8 +31,11 @@ class Bench:
     """This process stays small and imports no array library: a child's peak starts from its."""
 
     def __init__(self, folder: Path, scale: float, repeats: int) -> None:
-        self.folder, self.scale, self.repeats = folder, scale, repeats
-        self.output, self.work = folder / "release", folder / "work"
+        self.folder = folder
+        self.scale = scale
+        self.repeats = repeats
+        self.output = folder / "release"
+        self.work = folder / "work"
         self.results: dict[str, Measured] = {}
 
     def rows(self, full: int) -> int:
@@ -97,7 +100,8 @@ class Bench:
         if fresh:
             shutil.rmtree(self.output, ignore_errors=True)
         os.sync()  # no command pays for the writes of the one before
-        done, scratch = threading.Event(), [0]
+        done = threading.Event()
+        scratch = [0]
 
         def watch_scratch() -> None:
             while not done.wait(max(0.1, scratch[-1] / 1e10)):

@@ -63,7 +63,8 @@ def floor(source: str, output: str) -> None:
         with open(path, "wb", buffering=0) as target:
             for file, group in groups:
                 income = files[file].read_row_group(group, ["income"], use_threads=False)
-                sink, described = pa.BufferOutputStream(), files[file].metadata.row_group(group)
+                sink = pa.BufferOutputStream()
+                described = files[file].metadata.row_group(group)
                 pq.write_table(income, sink, use_dictionary=False)
                 target.write(sink.getvalue())
                 with open(file, "rb") as original:
@@ -124,7 +125,8 @@ def duckdb_register(source: str, output: str, *amounts: str) -> None:
     import duckdb
 
     table = f"read_parquet({list(map(str, dict(_row_groups(source))))})"
-    joins, replaced = [], []
+    joins = []
+    replaced = []
     for name in amounts:
         band = f"floor(ln(nullif(original.{name}, 0)) / ln(1.1))"
         means = f"SELECT code2, {band} AS band, avg({name}) AS mean FROM {table} original"

@@ -49,7 +49,8 @@ def narrow(bench: Bench) -> Iterator[Figure]:
 
 @suite
 def verify(bench: Bench) -> Iterator[Figure]:
-    table, release = bench.table("wide", 10 * M), bench.folder / "verified"
+    table = bench.table("wide", 10 * M)
+    release = bench.folder / "verified"
     bench.warm(bench.microagg("run", table, release, "-c", "income", "--overwrite"))
     copy, alone, beside = bench.measure(
         {
@@ -107,7 +108,8 @@ def rules(bench: Bench) -> Iterator[Figure]:
 
 @suite
 def variations(bench: Bench) -> Iterator[Figure]:
-    table, report = bench.table("plain", 50 * M), bench.folder / "report.html"
+    table = bench.table("plain", 50 * M)
+    report = bench.folder / "report.html"
     ks = ["-c", "income", "-k", "3,5,10,30,100"]
     cases = {
         "k=1000": (bench.job(table, "-k", 1000), 1.5),

@@ -230,7 +230,8 @@ def main() -> NoReturn:
 
 def _keep_freed_memory() -> None:
     """Have glibc give a task's arrays to the next task, not back to the system to be zeroed."""
-    trim_threshold, mmap_threshold = -1, -3
+    trim_threshold = -1
+    mmap_threshold = -3
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(mmap_threshold, 32 << 20)
         mallopt(trim_threshold, 128 << 20)

@@ -1,4 +1,4 @@
-"""`microagg demo`: a synthetic income register, released through the real pipeline."""
+"""`microagg demo`: a synthetic income register, released by the real commands."""
 
 import shlex
 from pathlib import Path

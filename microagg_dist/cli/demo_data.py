@@ -85,7 +85,8 @@ def firms(rows: int = 3_000) -> pa.Table:
     """A row for each firm. Three kinds of sales add up to its turnover. A few firms are huge."""
     random = np.random.default_rng(2005)
     sectors = ["Construction", "Manufacturing", "Services", "Trade"]
-    sector, size = random.choice(sectors, rows), random.lognormal(6.5, 1.5, rows)
+    sector = random.choice(sectors, rows)
+    size = random.lognormal(6.5, 1.5, rows)
     sales = {
         name: _some(random, share, part * size * random.lognormal(0, 0.5, rows))
         for name, share, part in [("goods", 0.8, 1), ("services", 0.9, 0.6), ("exports", 0.3, 0.8)]

@@ -77,14 +77,17 @@ class Command(click.Command):
 
 
 def _flag(setting: Setting, command: str) -> click.Option:
-    option, names = setting.option, [*setting.flags, setting.name]
+    option = setting.option
+    names = [*setting.flags, setting.name]
     if setting.kind is bool:
         if setting.default is None:  # it is detected, so it can be turned off as well as on
             names[0] += f"/--no-{names[0][2:]}"
         return click.Option(names, is_flag=True, default=None, help=option.help)
     kind: Any = int if setting.kind is int and not option.spelling else str
-    metavar, default = "|".join(setting.choices) or option.metavar, setting.default_text
-    help, read = option.help, _one
+    metavar = "|".join(setting.choices) or option.metavar
+    default = setting.default_text
+    help = option.help
+    read = _one
     if setting.choices:
         kind = click.Choice(setting.choices)
     elif setting.kind in (tuple, dict):
@@ -94,8 +97,10 @@ def _flag(setting: Setting, command: str) -> click.Option:
         )
     elif command == "sweep" and option.sweep is not None:
         help += " Give the values to compare."
-        metavar, default = f"{metavar},{metavar},...", ",".join(map(str, option.sweep))
-        read, kind = partial(_swept, setting, kind), str
+        metavar = f"{metavar},{metavar},..."
+        default = ",".join(map(str, option.sweep))
+        read = partial(_swept, setting, kind)
+        kind = str
     return click.Option(
         names,
         type=kind,
@@ -136,7 +141,8 @@ def _pairs(typed: bool, values: tuple[Any, ...]) -> Any:
         raise click.BadParameter("write it as KEY=VALUE")  # without the text: it may be secret
     pairs: dict[str, Any] = {}
     for key, _, text in (pair.partition("=") for pair in values):
-        key, value = key.strip(), _typed(key, text) if typed else text
+        value = _typed(key, text) if typed else text
+        key = key.strip()
         if pairs.setdefault(key, value) != value:
             raise click.BadParameter(f"{key} is given more than once, with different values")
     return pairs

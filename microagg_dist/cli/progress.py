@@ -82,9 +82,14 @@ class WholeJob:
     """
 
     def __init__(self, stages: list[str]) -> None:
-        self.share, self.step, self.words = 0.0, 0, ""
-        self._stages, self._next = stages, 0
-        self._stage, self._start, self._end = "", 0.0, 0.0
+        self.share = 0.0
+        self.step = 0
+        self.words = ""
+        self._stages = stages
+        self._next = 0
+        self._stage = ""
+        self._start = 0.0
+        self._end = 0.0
 
     def update(self, stage: str, done: int, total: int) -> None:
         # The report traces groups of fixed size to compare with, which is no new step to a user.
@@ -105,7 +110,8 @@ class WholeJob:
         later = 1 + sum(_STAGES[name][1] for name in self._stages[self._next :])
         self.share = self._start = self._end
         self._end += (0.99 - self._start) * weight / (weight + later)
-        self._stage, self.step = stage, self.step + 1
+        self._stage = stage
+        self.step = self.step + 1
 
 
 def perform(command: str, call: Call) -> Any:
@@ -129,7 +135,8 @@ def show_progress(command: str, given: Mapping[str, Any], quiet: bool) -> Iterat
 @contextmanager
 def _lines(job: WholeJob) -> Iterator[Progress]:
     """A line when a stage begins, and now and then during a long one."""
-    step, shown_at = 0, 0.0
+    step = 0
+    shown_at = 0.0
 
     def progress(stage: str, done: int, total: int) -> None:
         nonlocal step, shown_at
@@ -137,7 +144,8 @@ def _lines(job: WholeJob) -> Iterator[Progress]:
         if job.step != step or time.monotonic() - shown_at > _SECONDS_BETWEEN_LINES:
             tasks = f": {done:,} of {total:,} tasks" if job.step == step else ""
             click.echo(f"[{job.share:4.0%}] {job.words}{tasks}", err=True)
-            step, shown_at = job.step, time.monotonic()
+            step = job.step
+            shown_at = time.monotonic()
 
     yield progress
     if job.step:

@@ -139,7 +139,8 @@ def values_of(values: Any, given: Mapping[str, Any]) -> Values:
         ]
         given["columns"] = [name for name in names if name not in taken]
     settings = parse_settings(given | {"input": "memory"})
-    places, counts = {name: place for place, name in enumerate(names)}, Counter(names)
+    places = {name: place for place, name in enumerate(names)}
+    counts = Counter(names)
     arrays = {}
     for name in settings.named_columns:
         if counts[name] > 1:
@@ -169,12 +170,10 @@ def _keys(table: frames.Table, keys: Any, role: str, prefers_names: bool) -> lis
         return [keys]
     if table.has_names and isinstance(keys, list | tuple):
         known = {*table.names, *table.index_names}
-        are_texts = all(isinstance(key, str) for key in keys)
-        if are_texts and (
-            len(keys) != table.rows
-            or (prefers_names and len(set(keys)) == len(keys) and known.issuperset(keys))
-        ):
-            return list(keys)
+        if all(isinstance(key, str) for key in keys):
+            are_distinct_names = len(set(keys)) == len(keys) and known.issuperset(keys)
+            if len(keys) != table.rows or (prefers_names and are_distinct_names):
+                return list(keys)
     return frames.key_columns(keys, table.rows, role)
 
 

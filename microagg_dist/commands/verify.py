@@ -49,7 +49,8 @@ def perform(call: Call, progress: Progress | None) -> Verification:
     original = opened_input(given.get("input"))
     secret = functools.partial(read_secret, spellings.plain(given.get("secret_file")))
     table_version = given.get("table_version")
-    if table_version is not None and (original is None or not isinstance(table_version, int)):
+    is_version_of_original = original is not None and isinstance(table_version, int)
+    if table_version is not None and not is_version_of_original:
         raise InputError(
             "--table-version takes the number of a version of the table that --original names.",
             cause=Cause.BAD_SETTINGS,

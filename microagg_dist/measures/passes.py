@@ -238,7 +238,8 @@ class _Passes:
         return self._map("deciles", deciles.quantile_shift, arguments)
 
     def _mean_shifts(self, sent: list[bytes]) -> list[float | None]:
-        route, columns = self._work.subgroups, self._work.columns
+        route = self._work.subgroups
+        columns = self._work.columns
         buckets = route.shuffle(sent).joined_buckets(route.most_rows)
         found = self._map("means", subgroups.mean_shifts, [(route, b, columns) for b in buckets])
         return [

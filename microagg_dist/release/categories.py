@@ -58,7 +58,9 @@ def with_categories(
     calls = [(part, codes, ordered) for part in job.partitions if codes or ordered]
     seen = job.runner.map("scan", "categories", _look, calls)
 
-    notices, levels, unused = [], {}, {}
+    notices = []
+    levels = {}
+    unused = {}
     for name in ordered:
         orders = list(dict.fromkeys(order for one in seen for order in one.orders[name]))
         listed = tuple(enum_levels(source.field(name)))
@@ -153,7 +155,9 @@ def _look(
                 used[name].update(itertools.compress(levels, used_entries(batch[name])))
                 own = orders[name]
                 # Pages without a dictionary add to the reader's, batch by batch.
-                if own and (last := next(reversed(own))) == levels[: len(last)] and last != levels:
+                last = next(reversed(own), levels)
+                extends_last = last != levels and last == levels[: len(last)]
+                if extends_last:
                     own.popitem()
                     own[()] = None  # They differ all the same.
                 own[levels] = None
@@ -166,7 +170,8 @@ def _occurring(codes: Sequence[Code], array: pa.Array) -> Flags:
     if not is_number(array.type):
         texts = set(_distinct_texts(array))
         return np.array([isinstance(code, str) and code.encode() in texts for code in codes])
-    values, kind = _floats(array), plain_type(array.type)
+    values = _floats(array)
+    kind = plain_type(array.type)
     tags = {f".{chr(tag)}" for tag in np.unique(missing_tags(values[np.isnan(values)])) if tag}
     numbers = np.array([np.nan if isinstance(code, str) else code for code in codes], np.float64)
     with np.errstate(over="ignore"):

@@ -26,7 +26,11 @@ _TINY_GROUP_ROWS = 4000
 _FEW_CHUNKS = 4096
 
 _BEYOND_ARROW = {"ENUM", "BSON", *WITHOUT_ORDER}
-_ENUM, _TIME_MILLIS, _TIME_MICROS, _BSON = 4, 7, 8, 20  # older names of types
+# The numbers of some converted types, Parquet's older annotations.
+_ENUM = 4
+_TIME_MILLIS = 7
+_TIME_MICROS = 8
+_BSON = 20
 _ANNOTATIONS = ("converted_type", "logicalType")
 
 
@@ -71,7 +75,9 @@ def release_columns(
     """`schema` is that of the release's files. Without `copy`, every column is decoded."""
     schemas = partitions[0].reader.stored_schemas
     inputs = [stored.columns() for stored in schemas]
-    columns, copied, restored = [], set(), set()
+    columns = []
+    copied = set()
+    restored = set()
     copy = copy and not _has_tiny_row_groups(partitions, len(schema))
     for field, encoded in zip(schema, _as_arrow_stores(schema), strict=True):
         variants = [own[field.name] for own in inputs if field.name in own]
@@ -136,7 +142,8 @@ def _stands_alone(element: Fields) -> bool:
 
 
 def _is_beyond_arrow(element: Fields) -> bool:
-    kinds, older = element.get("logicalType", {}), element.get("converted_type")
+    kinds = element.get("logicalType", {})
+    older = element.get("converted_type")
     if "TIME" in kinds:
         return bool(kinds["TIME"]["isAdjustedToUTC"])
     named = older in (_ENUM, _TIME_MILLIS, _TIME_MICROS, _BSON, INTERVAL)

@@ -20,7 +20,9 @@ class PartWriter:
     """Writes the files of one input partition, each whole or not at all."""
 
     def __init__(self, store: Store, schema: pa.Schema, compression: str, budget: int) -> None:
-        self._store, self._schema, self._budget = store, schema, budget
+        self._store = store
+        self._schema = schema
+        self._budget = budget
         self._encoder = Encoder(schema, compression)
         self.written: list[Written] = []
 

@@ -54,7 +54,8 @@ def check_output(output: Store, settings: Settings, listing: Listing) -> Release
     finished = len(files) < len(entries)
     if same and finished and is_whole(footers):
         return None if settings.rebuild else footers[0].release
-    if settings.overwrite or (same and not finished):  # the latter: an interrupted publish
+    was_interrupted = same and not finished  # while it was being published
+    if settings.overwrite or was_interrupted:
         return None
     held = "a damaged copy of this release" if same else "a release of other settings or input"
     if not versioned:

@@ -155,7 +155,8 @@ def _batches(files: list[Entry], on_server: bool) -> Iterator[list[Entry]]:
     held = 0
     for entry in files:
         size = 0 if on_server else entry.size
-        if batch and (len(batch) == AT_ONCE or held + size > BLOCK_BYTES):
+        is_full = len(batch) == AT_ONCE or held + size > BLOCK_BYTES
+        if batch and is_full:
             yield batch
             batch = []
             held = 0

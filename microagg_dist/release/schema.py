@@ -83,7 +83,8 @@ def _folder_keys(job: PlannedJob, dropped: Collection[str]) -> tuple[Sequence[st
     fitting = [name for name in twice if _fits_folders(job, reader.schema.field(name))]
     calls = [(part, fitting) for part in job.partitions if fitting]
     differing = set[str]().union(*job.runner.map("scan", "keys", _unlike_folders, calls))
-    moved, notices = [name for name in fitting if name not in differing], []
+    moved = [name for name in fitting if name not in differing]
+    notices = []
     for name in twice:
         kind = reader.schema.field(name).type
         start = f"The input has {name!r} in both its files and its folder names"
@@ -172,9 +173,11 @@ def _loss_warnings(
     reader: Reader, schema: pa.Schema, record: ReleaseRecord, settings: Settings
 ) -> Iterator[Notice]:
     """Of what describes a type, and yet cannot be carried over."""
-    notes, names = reader.notes, set(schema.names)
+    notes = reader.notes
+    names = set(schema.names)
     for name, box in notes.coverings:
-        if name in record.dropped and box in record.dropped and not settings.drops(box):
+        is_dropped_unasked = box in record.dropped and not settings.drops(box)
+        if name in record.dropped and is_dropped_unasked:
             text = f"Column {box!r} holds the bounds of {name!r}, so it is left out of the release."
             yield Notice(Kind.DROPPED_COLUMN, text)
     if lost := (notes.geometries & names) - geo_metadata.geometries(schema).keys():

@@ -51,7 +51,8 @@ def _copy_access(old: str, new: str) -> None:
 def exchange(first: str, second: str) -> bool:
     """Swap two folders in one step, if the system and the file system can."""
     one, other = os.fsencode(first), os.fsencode(second)
-    current_folder, swap = -100, 2
+    current_folder = -100  # AT_FDCWD
+    swap = 2  # RENAME_EXCHANGE on Linux, RENAME_SWAP on macOS
     with suppress(AttributeError):
         if sys.platform == "linux":
             call = ctypes.CDLL(None).renameat2

@@ -84,8 +84,10 @@ class Distribution:
     def __init__(self, side: Floats, edges: Floats, scale: float, k: int) -> None:
         used = np.flatnonzero(side[:, SUPPORT])
         side = side[used]
-        self.k, self.support = k, side[:, SUPPORT]
-        self.weights, self._losses = side[:, WEIGHT], side[:, LOSS]
+        self.k = k
+        self.support = side[:, SUPPORT]
+        self.weights = side[:, WEIGHT]
+        self._losses = side[:, LOSS]
         self._weighted_sums = side[:, WEIGHTED_SUM]
         # Unweighted, or one heavy record would stand for its interval. The clip undoes the rounding
         # of long sums, so that a repeated value comes back as it is.
@@ -115,7 +117,8 @@ class Distribution:
 
     def loss_shares(self) -> list[float]:
         """Each band's share of the squared error, for bands of equal counts from low to high."""
-        bands, total = min(_LOSS_BANDS, self.size // self.k), self._losses.sum()
+        bands = min(_LOSS_BANDS, self.size // self.k)
+        total = self._losses.sum()
         if bands < 2 or not total:
             return []
         per_rank = self._losses / total / self.support
@@ -137,12 +140,14 @@ def reduce_column(
     work: Scratch, grouped: GroupedColumn, column: int, moments: Moments, indexes: list[int]
 ) -> Figures:
     edges, intervals, totals, strata = read_sums(work, grouped, column, indexes)
-    k, scale = least_support(grouped.k), grouped.scales[column]
+    k = least_support(grouped.k)
+    scale = grouped.scales[column]
     figures = Figures(totals.groups, totals.suppressed)
     if moments.rows < k:
         return figures
     before, after = (Distribution(intervals[side], edges, scale, k) for side in (BEFORE, AFTER))
-    mean, deviation = moments.origin + moments.shift, _deviation(moments.sst, moments)
+    mean = moments.origin + moments.shift
+    deviation = _deviation(moments.sst, moments)
     mean_error = totals.absolute_error / moments.weight
     by_rank = grouped.grouping.selection.by_rank
     figures = figures._replace(

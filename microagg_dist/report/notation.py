@@ -34,12 +34,14 @@ class Notation(NamedTuple):
         """`step` is the distance to the next tick of an axis, which needs no finer detail."""
         if self.has_zero:
             return self.span(value, self.digits + 2 * bool(step), step)
-        seconds, grain = value / self.units, step / self.units
+        seconds = value / self.units
+        grain = step / self.units
         if abs(seconds) > 9e12:  # beyond the calendar's 64-bit microseconds
             return f"{number(seconds / _DAY)} d from 1970"
         unit: Literal["D", "m", "s", "us"] = "us" if (grain or self.digits < 13) < 1 else "s"
         if self.kind == "date" or (grain and not grain % _DAY):
-            unit, seconds = "D", seconds + _DAY / 2
+            unit = "D"
+            seconds = seconds + _DAY / 2
         elif grain and not grain % 60:
             unit = "m"
         instant = np.datetime64(round(seconds * 1e6), "us")
@@ -60,7 +62,8 @@ class Notation(NamedTuple):
 
 def notation_of(codec: Codec, quantiles: Sequence[float] = ()) -> Notation:
     """With enough digits to tell the quantiles apart."""
-    kind, digits = codec.type, 6
+    kind = codec.type
+    digits = 6
     if quantiles and (spread := quantiles[-1] - quantiles[0]) > 0:
         magnitude = max(-quantiles[0], quantiles[-1])
         digits = min(max(4 + math.floor(math.log10(magnitude / spread)), 6), 15)

@@ -82,7 +82,7 @@ def edges_at(values: Floats) -> Floats:
 
 
 def edges_between(sample: Floats, low: float, high: float) -> Floats:
-    """Cells of about equal counts: the sample's quantiles, and even steps between them."""
+    """Intervals of about equal counts: the sample's quantiles, and even steps between them."""
     sample = np.sort(sample[~np.isnan(sample)])
     knots = np.concatenate([[low], sample[:: len(sample) // _FINE_INTERVALS + 1], [high]])
     knots = knots[np.isfinite(knots)]

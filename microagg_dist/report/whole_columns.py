@@ -89,7 +89,8 @@ def _sum_partition(
 ) -> None:
     streams = open_streams(work, part, released)
     names = [name for stream in streams for name in stream.names]
-    sums, step = np.zeros((_MATRICES, len(names), len(names))), _SLICE_VALUES // len(names)
+    sums = np.zeros((_MATRICES, len(names), len(names)))
+    step = _SLICE_VALUES // len(names)
     needed = [*names, *filter(None, [standard.weight]), *inputs_of_parts(released)]
     for _, _, batch in part.batches(list(dict.fromkeys(needed))):
         for start in range(0, batch.num_rows, step):

@@ -65,7 +65,8 @@ def with_job_file(
 ) -> dict[str, Any]:
     """The settings of the file that `config` names, if any, overridden by the others given."""
     flags = {key: value for key, value in given.items() if value is not None}
-    path, variables = flags.pop("config", None), flags.pop("var", {})
+    path = flags.pop("config", None)
+    variables = flags.pop("var", {})
     if path is None:
         if variables:
             raise InputError("--var fills the paths of a job file, so it needs --config.")

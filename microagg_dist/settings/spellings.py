@@ -65,7 +65,8 @@ def _time_text(value: Any) -> str | None:
     if isinstance(value, datetime.date):
         return value.isoformat()
     if isinstance(value, datetime.timedelta):
-        whole, finer = value // datetime.timedelta(microseconds=1), getattr(value, "nanoseconds", 0)
+        whole = value // datetime.timedelta(microseconds=1)
+        finer = getattr(value, "nanoseconds", 0)
         return f"{whole * 1000 + finer}ns" if finer else f"{whole}us"
     kind = getattr(getattr(value, "dtype", None), "kind", None)
     if kind not in ("M", "m"):

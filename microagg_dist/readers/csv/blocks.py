@@ -30,7 +30,9 @@ from microagg_dist.readers.csv.lines import (
 MAX_ROW_BYTES = 8 << 20
 # Characters that text does not hold. The first is the separator of a file with one column. The
 # others stand for a separator beyond ASCII and for an escaped backslash until cells are split.
-NO_SEPARATOR, _WIDE_SEPARATOR, _BACKSLASH = "\x1f", "\x1e", "\x1d"
+NO_SEPARATOR = "\x1f"
+_WIDE_SEPARATOR = "\x1e"
+_BACKSLASH = "\x1d"
 
 # A block is held as text, as Arrow's parsed form, as strings and as values, and a cell of one
 # byte takes up to eight in each.

@@ -17,11 +17,16 @@ from microagg_dist.errors import InputError
 from microagg_dist.readers.csv.lines import Integers
 from microagg_dist.readers.csv.numbers import try_cast
 
-YEAR_FIRST, DAY_FIRST, MONTH_FIRST = "year-month-day", "day-month-year", "month-day-year"
+YEAR_FIRST = "year-month-day"
+DAY_FIRST = "day-month-year"
+MONTH_FIRST = "month-day-year"
 
-_YEAR, _MONTH, _DAY = r"(?P<year>\d{4})", r"(?P<month>\d\d?)", r"(?P<day>\d\d?)"
+_YEAR = r"(?P<year>\d{4})"
+_MONTH = r"(?P<month>\d\d?)"
+_DAY = r"(?P<day>\d\d?)"
 _NAME = r"(?P<name>[A-Za-zÀ-ÿ]{3,10})\.?"
-_HOUR, _FRACTION = r"(?P<hour>\d\d?)", r"(?P<fraction>\d{1,9})"
+_HOUR = r"(?P<hour>\d\d?)"
+_FRACTION = r"(?P<fraction>\d{1,9})"
 _HALF = r"(?P<half>[AaPp])\.?[Mm]\.?"
 _ZONE = r"(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)"
 _TIME = (

@@ -33,7 +33,8 @@ from microagg_dist.storage.store import Entry, Store
 
 # The division depends on the file alone, so that every try of a run makes the same tasks.
 _RANGE_BYTES = 32 << 20
-_USUAL_RANGES, _MOST_GROWTH = 64, 8  # each range becomes a file of the release
+_USUAL_RANGES = 64  # each range becomes a file of the release
+_MOST_GROWTH = 8
 _ROWS_TRIED = 16
 _LINES_TRIED = 50
 _MAX_WINDOW_BYTES = 4 << 20

@@ -16,7 +16,11 @@ Value = bool | int | float | datetime | time | timedelta
 TypedCells = Sequence[Value | None]
 
 # The families of readings. Text is never read as one of the last two.
-NUMBER, DATE, BOOLEAN, TIME, DURATION = "number", "date", "boolean", "time", "duration"
+NUMBER = "number"
+DATE = "date"
+BOOLEAN = "boolean"
+TIME = "time"
+DURATION = "duration"
 
 _TYPES_OF: dict[str, set[type]] = {
     NUMBER: {int, float},
