@@ -78,7 +78,10 @@ def run(input: str | None, output: str | None, **flags: Any) -> None:
     help="Compare with the release's input too.",
 )
 def verify(output: str | None, original: str | None, **flags: Any) -> None:
-    """Check that the release at OUTPUT is whole, and that no value in it is rarer than k."""
+    """Check that the release at OUTPUT keeps its promises.
+
+    It must be whole, and no value in it may be rarer than k.
+    """
     call = Call.of("verify", flags, output=output, input=original)
     summary = perform("verify", call)
     display.show(summary, call.as_json)
@@ -162,7 +165,7 @@ def tune(input: str | None, write: str | None, overwrite: bool, **flags: Any) ->
 @click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")
 @click.option("--raw-text", is_flag=True, help="CSV: put no apostrophe before text like =A1.")
 def export(release: str, file: str, **flags: Any) -> None:
-    """Check the release in the folder RELEASE, and write it as one FILE.
+    """Check the release at RELEASE, and write it as one FILE.
 
     FILE ends in .csv, .tsv, .csv.gz, .tsv.gz, .parquet, .dta (Stata) or .sav (SPSS). It appears
     whole or not at all.
@@ -184,10 +187,11 @@ def export(release: str, file: str, **flags: Any) -> None:
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")
 def warm(as_json: bool, quiet: bool) -> None:
-    """Compile the numerical code ahead of time, for an image or a shared installation.
+    """Compile the numerical code ahead of time.
 
-    The code is kept in the package's folder, or in NUMBA_CACHE_DIR if that is set. It can be
-    read-only from then on, and serves the other processors of this family too.
+    This is for an image or a shared installation. The code is kept in the package's folder, or in
+    NUMBA_CACHE_DIR if that is set. It can be read-only from then on, and serves the other
+    processors of this family too.
     """
     from microagg_dist.commands import warm as command
 
@@ -207,7 +211,7 @@ def warm(as_json: bool, quiet: bool) -> None:
 @microagg.command()
 @click.argument("folder", default="microagg-demo")
 def demo(folder: str) -> None:
-    """Make a synthetic income register in FOLDER, release it, and say what happened."""
+    """Make a synthetic income register in FOLDER, and release it."""
     from microagg_dist.cli.demo import run_demo
 
     run_demo(folder)
