@@ -110,7 +110,7 @@ class SweepPoint(ColumnMeasures, frozen=True, kw_only=True):
     """One column at one k, spread and noise, with the figures of a `ColumnSummary`.
 
     `gain` is the SSE of groups of exactly k, divided by `sse`. It is None under a rule that such
-    groups do not meet. Their SSE, `fixed_sse`, is None under a spread or noise.
+    groups do not meet. Their SSE, `fixed_sse`, is None with noise or a joint spread.
     """
 
     k: int

@@ -55,7 +55,9 @@ def prepare(
         needs = MemoryEstimate._make(map(max, needs, memory_estimate(source, own, machine)))
     plan = job.plan(with_measuring(needs, settings, schema))
     partitions = partitions_of(source, plan)
-    solver = Solver(runner, plan, partitions, sorts=bool(settings.report))
+    # A sweep gives the SSE of groups of exactly k, unless there is noise. That takes sorted rows.
+    has_baseline = bool(compared) and not any(rule.noise for rule in rules)
+    solver = Solver(runner, plan, partitions, sorts=has_baseline or bool(settings.report))
     is_readable = not (settings.dry_run and source.spooled_bytes)
     countings = [own for own in solver.countings(groupings, is_readable) if own]
     counted = [counting.grouping for counting in countings]

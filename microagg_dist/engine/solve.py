@@ -277,11 +277,11 @@ def _solve_means(
 
 
 def baseline(runner: Tasks, solution: Solution) -> Loss | None:
-    """What groups of fixed size lose along the same order. None under a spread or noise."""
+    """What groups of fixed size lose along the same order. None unless the originals are sorted."""
     grouped = solution.grouped
     grouping = grouped.grouping
-    has_spread = any(rule.min_spread for rule in grouping.rules_under(grouped.rule))
-    if has_spread or grouping.has_noise or not isinstance(grouped, GroupedColumn):
+    is_of_originals = not grouping.has_noise and not grouping.regroups(grouped.rule)
+    if not is_of_originals or not isinstance(grouped, GroupedColumn):
         return None
     if grouped.path is None:
         return solution.loss

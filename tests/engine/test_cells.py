@@ -151,20 +151,26 @@ def test_no_row_goes_to_the_work_folder(tmp_path):
 
 
 @pytest.mark.parametrize("spreads", [["3%", "10%", "40%"], [50, 700], ["10%", 50]], ids=str)
-def test_each_point_of_a_sweep_has_the_figures_of_its_own_run(tmp_path, spreads):
+@pytest.mark.parametrize("noise", [{}, {"noise": "5%", "noise_key": "id"}], ids=["plain", "noise"])
+def test_each_point_of_a_sweep_has_the_figures_of_its_own_run(
+    tmp_path, monkeypatch, spreads, noise
+):
+    monkeypatch.setenv("MICROAGG_SECRET", SECRET)
     source = register(tmp_path)
-    job = {"columns": "wage", "by": "area", "keep": 0}
+    job = {"columns": "wage", "by": "area", "keep": 0, **noise}
     with watching_tasks() as tasks:
         points = sweep(source, **job, k=[3, 30], min_spread=spreads).columns["wage"]
     has_one_grid = len({type(spread) for spread in spreads}) == 1
-    assert ("sort" not in {task.stage for task in tasks}) == has_one_grid
+    assert ("sort" not in {task.stage for task in tasks}) == (has_one_grid and bool(noise))
     for place, point in enumerate(points):
         output = tmp_path / str(place)
         own = run(source, output, **job, k=point.k, min_spread=point.min_spread).columns["wage"]
         of_run, of_sweep = msgspec.structs.asdict(own), msgspec.structs.asdict(point)
         shared = [name for name in of_run if name in of_sweep and of_run[name] is not None]
         assert [of_sweep[name] for name in shared] == [of_run[name] for name in shared]
-        assert "sse" in shared and point.fixed_sse is None
+        assert "sse" in shared
+        fixed = run(source, output, **job, k=point.k, method="fixed", overwrite=True)
+        assert point.fixed_sse == (None if noise else fixed.columns["wage"].sse)
 
 
 @pytest.mark.parametrize(
