@@ -175,12 +175,8 @@ def column_of(values: Any, what: str) -> pa.Array:
         return values
     if isinstance(values, str | bytes | Mapping | set) or not hasattr(values, "__len__"):
         raise InputError(f"{what} must be a list or an array, with one item per row.")
-    if (
-        type(values) is np.ndarray
-        and values.ndim == 1
-        and values.dtype.kind in "fiu"
-        and values.dtype.itemsize <= 8
-    ):
+    is_vector = type(values) is np.ndarray and values.ndim == 1
+    if is_vector and values.dtype.kind in "fiu" and values.dtype.itemsize <= 8:
         native = values.astype(values.dtype.newbyteorder("="), copy=False)
         return from_values(native, pa.from_numpy_dtype(native.dtype))
     if isinstance(values, np.ndarray) and values.dtype.name in _COARSE_TIMES:

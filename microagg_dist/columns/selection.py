@@ -47,7 +47,9 @@ class Selection:
         self._below, self._above = (None, None) if by_rank else (low, high)
         self.has_tail = rule.has_tail and not by_rank
         self.has_two_tails = self._above is not None and self._below is not None
-        if (low is not None and high is not None and low > high) or below > above > 0:
+        overlap_by_value = low is not None and high is not None and low > high
+        overlap_by_rank = below > above > 0
+        if overlap_by_value or overlap_by_rank:
             raise InputError(
                 f"For column {rule.name!r}, --below is greater than --above, so the tails "
                 "overlap. They name the two ends to protect, not a band between them."

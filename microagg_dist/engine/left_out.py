@@ -18,7 +18,9 @@ from microagg_dist.runtime.scratch import Arrays
 from microagg_dist.runtime.shuffle import Shuffle, buckets_of, count_matrix, scatter
 from microagg_dist.solver.lookup import count_flags
 
-KIND, COUNT = 2, 3  # the words of a stored count, after its stratum's hash
+# The words of a stored count, after its stratum's hash.
+KIND = 2
+COUNT = 3
 COUNT_WORDS = 4
 _STRATUM_BYTES = 96  # its hash and its slot, with room to grow
 _KIND_BYTES = 12

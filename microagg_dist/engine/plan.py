@@ -200,8 +200,9 @@ def plan_partitions(
         first = 0
         for group, count in enumerate(groups):
             added = count * row_bytes[file]
-            full = rows + count > plan.chunk_rows or size + added > plan.partition_bytes
-            if rows and count and (full or len(partitions[-1]) >= _PARTITION_FILES):
+            overflows = rows + count > plan.chunk_rows or size + added > plan.partition_bytes
+            is_full = overflows or len(partitions[-1]) >= _PARTITION_FILES
+            if rows and count and is_full:
                 if group > first:
                     partitions[-1].append(Span(file, first, group))
                 partitions.append([])

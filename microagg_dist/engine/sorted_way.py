@@ -80,9 +80,10 @@ def find_groups(
     if grouping.selection.by_rank:
         column = tails_by_rank(runner, key, grouping, column, rule.k)
         refuse_small_strata(grouping, column.strata.small, rule.k)
+    has_any_size = rule.group_rules or rule.method == "single"  # otherwise a group is below 2k
     if len(column.rows) < rule.k:
         pass  # there is no group to choose
-    elif not grouping.joint and (rule.group_rules or rule.method == "single"):
+    elif has_any_size and not grouping.joint:
         path, failed = shortest_path_with_rules(runner, key, grouping, rule, column, cost)
         refuse_broken_rules(grouping, rule, failed)
     else:

@@ -205,10 +205,8 @@ def aggregate(
     arguments = [(grouped, index, *span, keep_values) for index, span in spans if span[0] < span[1]]
     ends = [stop for _, _, _, stop, _ in arguments]
     # The values of a chosen column are still to be spread, and a median can lie any way back.
-    is_needed = grouped.column.chosen or (grouped.rule.method, grouped.rule.statistic) == (
-        "single",
-        "median",
-    )
+    is_single_median = grouped.rule.method == "single" and grouped.rule.statistic == "median"
+    is_needed = grouped.column.chosen or is_single_median
     frees = _spent_files(grouped, ends, last_use) if last_use and ends and not is_needed else None
     losses = runner.map(
         "trace", f"{grouped.key}-groups", _aggregate_partition, arguments, frees=frees
@@ -309,7 +307,8 @@ def _measure(grouped: GroupedColumn, found: Groups, own: slice) -> Loss:
 
 def _count_dominated(grouped: GroupedColumn, found: Groups, own: slice) -> int:
     """A group that is cut off is counted where its heavy member lies."""
-    if not grouped.rule.weight or (grouped.k == 1 and not isinstance(grouped.path, GroupTable)):
+    is_each_row_a_group = grouped.k == 1 and not isinstance(grouped.path, GroupTable)
+    if not grouped.rule.weight or is_each_row_a_group:
         return 0
     weights = found.rows[:, -1] * grouped.weight_scale
     starts = found.cuts[:-1].clip(0)
