@@ -51,7 +51,8 @@ def told_apart(value: float, limit: float) -> tuple[str, str]:
     bound = float(f"{100 * limit:.12g}")
     for digits in range(3, 13):
         shown = float(f"{100 * value:.{digits}g}")
-        if (shown > bound) == (value > limit):
+        is_rounded_to_all = shown == 100 and value < 1
+        if (shown > bound) == (value > limit) and not is_rounded_to_all:
             break
     return f"{shown:.12g}%", f"{bound:.12g}%"
 

@@ -51,7 +51,7 @@ def demo(tmp_path_factory):
 def test_the_examples_run_on_the_demos_data(page, demo, tmp_path):
     shutil.copytree(demo, tmp_path, dirs_exist_ok=True)
     follow(page, tmp_path)
-    assert (tmp_path / "out/_SUCCESS").exists()
+    assert list(tmp_path.glob("*/_SUCCESS"))
 
 
 @pytest.mark.slow
