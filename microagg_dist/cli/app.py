@@ -214,7 +214,7 @@ def demo(folder: str) -> None:
     """Make a synthetic income register in FOLDER, and release it."""
     from microagg_dist.cli.demo import run_demo
 
-    run_demo(folder)
+    run_demo(microagg, folder)
 
 
 def main() -> NoReturn:

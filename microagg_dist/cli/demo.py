@@ -20,7 +20,7 @@ _FLAGS = (
 )
 
 
-def run_demo(folder: str) -> None:
+def run_demo(microagg: click.Group, folder: str) -> None:
     if "://" in folder:
         raise InputError("The demo's FOLDER must be on the local disk.")
     register = str(Path(folder, "register.parquet"))
@@ -34,21 +34,19 @@ def run_demo(folder: str) -> None:
     click.echo("\nGroups of at least 5 similar incomes hide little. Someone who knows a person's")
     click.echo("income, age and region finds most people's rows, so this release is refused:")
     try:
-        _run(register, release)
+        _run(microagg, register, release)
     except LimitError as refusal:
         display.show(refusal.summary, as_json=False)
 
     click.echo("\nIf the incomes of each group must also differ by 20%, the release passes:")
-    _run(register, release, "--min-spread", "20%", "--verify", "--report", report)
+    _run(microagg, register, release, "--min-spread", "20%", "--verify", "--report", report)
     click.echo(
         f"\nThe release is in {release}. Open {report} to see what it cost, and what risk remains."
     )
 
 
-def _run(register: str, release: str, *flags: str) -> None:
+def _run(microagg: click.Group, register: str, release: str, *flags: str) -> None:
     """Show the command, and run it as it is shown."""
-    from microagg_dist.cli.app import microagg
-
     words = ["run", register, release, *_FLAGS.split(), *flags]
     click.echo(f"\n  microagg {shlex.join(words)}\n")
     microagg.main([*words, "--quiet"], "microagg", standalone_mode=False, obj=Stdout())
