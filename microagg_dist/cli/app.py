@@ -239,5 +239,3 @@ def _keep_freed_memory() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(mmap_threshold, 32 << 20)
         mallopt(trim_threshold, 128 << 20)
-        # A virtual machine may have to get each huge page back from its host, which is slow.
-        os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
