@@ -6,10 +6,12 @@ import sys
 from pathlib import Path
 
 import pyarrow.parquet as pq
+import pytest
 
 JOBS = Path(__file__).parents[1] / "jobs"
 
 
+@pytest.mark.slow
 def test_the_benchmark_measures_whole_processes_and_prints_each_figure(tmp_path):
     arguments = ["strata", "memory", "--scale", "0.0001", "--repeats", "1", "--folder", tmp_path]
     command = [sys.executable, JOBS / "benchmark.py", *arguments, "--json", tmp_path / "all.json"]
@@ -24,6 +26,7 @@ def test_the_benchmark_measures_whole_processes_and_prints_each_figure(tmp_path)
     ]
 
 
+@pytest.mark.slow
 def test_the_plain_copy_writes_the_whole_table(tmp_path):
     source, copy = tmp_path / "in.parquet", tmp_path / "copy"
     for script, *arguments in (
@@ -34,6 +37,7 @@ def test_the_plain_copy_writes_the_whole_table(tmp_path):
     assert pq.read_table(copy).sort_by("id").equals(pq.read_table(source))
 
 
+@pytest.mark.slow
 def test_duckdbs_groups_have_three_rows_or_more_and_keep_the_other_columns(tmp_path):
     source, output = tmp_path / "in", tmp_path / "out"
     for script, *arguments in (
@@ -47,6 +51,7 @@ def test_duckdbs_groups_have_three_rows_or_more_and_keep_the_other_columns(tmp_p
     assert sorted(grouped["income"].value_counts().field("counts").to_pylist()) == [3] * 32 + [4]
 
 
+@pytest.mark.slow
 def test_duckdbs_register_job_keeps_zeros_and_each_stratums_total(tmp_path):
     source, output = tmp_path / "in", tmp_path / "out"
     for script, *arguments in (

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import microagg_dist
 
 PACKAGE = Path(microagg_dist.__file__).parent
@@ -35,6 +37,7 @@ def test_every_folder_is_a_room():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(ROOMS)
 
 
+@pytest.mark.slow
 def test_imports_point_down():
     for room, allowed in MAY_IMPORT.items():
         for path in (PACKAGE / room).rglob("*.py"):
@@ -44,6 +47,7 @@ def test_imports_point_down():
             assert own <= allowed, path
 
 
+@pytest.mark.slow
 def test_one_place_talks_to_dask_schedulers():
     schedulers = ("distributed", "dask.threaded")
     files = [
@@ -54,6 +58,7 @@ def test_one_place_talks_to_dask_schedulers():
     assert set(files) == {"runtime"}
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_for_the_user_when_the_install_cannot_be_written(tmp_path):
     install = tmp_path / "site/microagg_dist"
     shutil.copytree(PACKAGE, install, ignore=shutil.ignore_patterns("__pycache__", "machine_code"))

@@ -18,6 +18,7 @@ def source(tmp_path):
     return save(tmp_path / "in.parquet", x=random.lognormal(size=500), s=random.integers(0, 3, 500))
 
 
+@pytest.mark.slow
 def test_json_is_one_object_on_stdout_and_progress_a_line_per_stage(tmp_path, source):
     done = microagg("run", source, tmp_path / "out", "-c", "x", "-k", 4, "--json")
     summary = json.loads(done.stdout)
@@ -56,6 +57,7 @@ def test_json_is_one_object_on_stdout_and_progress_a_line_per_stage(tmp_path, so
     assert json.loads(again.stdout)["columns"]["x"]["sse"] is None
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_bars(tmp_path, source):
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "microagg_dist", "run", source, tmp_path / "out", "-c", "x"]
@@ -91,6 +93,7 @@ def test_a_terminal_gets_bars(tmp_path, source):
         (["-c", "x", "--storage-option", "secret=", "hunter2"], "Too many arguments"),
     ],
 )
+@pytest.mark.slow
 def test_wrong_settings_exit_2_with_one_line(tmp_path, source, flags, cause):
     done = microagg("run", source, tmp_path / "out", *flags)
     [line] = done.stderr.splitlines()
@@ -104,6 +107,7 @@ def test_a_flag_of_another_command_is_named_as_such():
     assert "-k is a flag of run and sweep" in microagg("verify", "out", "-k", 5).stderr
 
 
+@pytest.mark.slow
 def test_progress_counts_the_rounds_of_a_stage_and_never_goes_back(source):
     lines = microagg("sweep", source, "-c", "x", "-c", "s", "-k", "3,5").stderr
     assert re.findall(r"best groups \((\d) of 4\)\n", lines) == list("1234")
@@ -118,6 +122,7 @@ def test_a_dry_run_prints_the_plan(tmp_path, source):
         assert words in done.stdout
 
 
+@pytest.mark.slow
 def test_sweep_gives_each_ks_loss_at_full_precision_and_writes_nothing(
     tmp_path, source, default_work_parent
 ):
@@ -141,6 +146,7 @@ def test_sweep_gives_each_ks_loss_at_full_precision_and_writes_nothing(
     assert len(microagg("sweep", source, "-c", "x", "-k", "3,5").stdout.splitlines()) == 3
 
 
+@pytest.mark.slow
 def test_the_demo_releases_verifies_and_reports(tmp_path):
     done = microagg("demo", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
@@ -158,6 +164,7 @@ def test_the_demo_does_not_replace_a_users_file(tmp_path):
     assert (tmp_path / "register.parquet").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_plain_run_imports_neither_pandas_nor_distributed(tmp_path, source):
     environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
     done = microagg("run", source, tmp_path / "out", "-c", "x", "--by", "s", env=environment)
@@ -166,6 +173,7 @@ def test_a_plain_run_imports_neither_pandas_nor_distributed(tmp_path, source):
     assert not imported & {"pandas", "distributed", "matplotlib"}
 
 
+@pytest.mark.slow
 def test_a_sweeps_gain_does_not_depend_on_the_unit(tmp_path):
     values = np.random.default_rng(0).random(300)
     source = save(tmp_path / "in.parquet", usual=values, tiny=values * 2.0**-700)

@@ -60,6 +60,7 @@ def saved(frame, folder, kind):
 
 
 @pytest.mark.parametrize("kind", ["parquet", "csv", "xlsx", "dta", "sav", "xpt", "delta", "frame"])
+@pytest.mark.slow
 def test_each_format_is_described_alike_and_its_draft_runs(people, tmp_path, kind):
     source = saved(people, tmp_path, kind)
     found = inspect(source, write=tmp_path / "job.toml")

@@ -22,6 +22,7 @@ def people(tmp_path):
 
 
 @pytest.mark.parametrize("joint", [None, "pca"])
+@pytest.mark.slow
 def test_each_choice_of_spread_and_noise_has_the_figures_of_its_run(tmp_path, monkeypatch, joint):
     monkeypatch.setenv("MICROAGG_SECRET", SECRET)
     source = people(tmp_path)

@@ -99,6 +99,7 @@ def test_noise_is_tried_with_a_key_and_a_secret_and_then_pinned(source, tmp_path
     assert {trial.noise for trial in stricter.trials} == {found.best.noise}
 
 
+@pytest.mark.slow
 def test_limits_are_not_met_by_suppression_unless_that_is_allowed(source):
     options = {"columns": "x", "by": "town", "small_strata": "suppress", "known": ["x", "town"]}
     with pytest.raises(LimitError) as missed:
@@ -142,6 +143,7 @@ def test_faults_of_the_given_settings_are_errors(source, options, message):
 
 
 @pytest.mark.parametrize("key", ["unit", "noise_key"])
+@pytest.mark.slow
 def test_noise_is_tried_on_the_columns_that_can_have_it(source, monkeypatch, key):
     monkeypatch.setenv("MICROAGG_SECRET", SECRET)
     columns = {"x": {"limits": {"share_within_1pct": "15%"}}, "y": {"above": 0}, "day": {}}

@@ -102,6 +102,7 @@ def test_a_multiple_is_noticed_and_its_factor_is_not_told(warned, other):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.slow
 def test_a_sum_is_noticed_and_each_way_out_ends_the_warning(warned, table, settings, advice):
     table = {"a": A, "b": B, **NOISE, "c": C, **table}
     [text] = warned(table, **settings)
@@ -127,6 +128,7 @@ def test_components_that_are_mostly_zero_or_missing_are_all_found(warned):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_a_random_sum_among_correlated_columns_is_found_exactly(seed):
     random = np.random.default_rng(seed)
     count = random.choice([12, 40, 300])
@@ -207,6 +209,7 @@ def test_a_sum_of_protected_columns_alone_is_no_leak(warned):
     assert warned({"a": A, "b": B, "t": A + B, "c": C}, columns=["a", "b", "t"]) == []
 
 
+@pytest.mark.slow
 def test_the_work_grows_no_faster_than_the_number_of_columns(warned, monkeypatch):
     monkeypatch.setattr(derived_columns, "_PAIRS", 1000)
     compared, select = [], relations._select

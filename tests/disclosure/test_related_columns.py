@@ -67,6 +67,7 @@ CASES = {
 
 
 @pytest.mark.parametrize(("table", "settings", "how"), CASES.values(), ids=CASES)
+@pytest.mark.slow
 def test_a_column_that_follows_a_protected_one_is_named(related, table, settings, how):
     [text] = related(table, **settings)
     assert f"column 'x' {how} " in text

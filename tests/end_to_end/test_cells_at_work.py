@@ -23,7 +23,6 @@ def expected(tmp_path_factory):
     return values(folder / "out")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("stage", ["sweep", "write"])
 def test_after_kill_9_nothing_is_counted_again_and_the_bits_and_figures_are_the_same(
     source, out, expected, nothing_left, tmp_path, stage
@@ -39,7 +38,6 @@ def test_after_kill_9_nothing_is_counted_again_and_the_bits_and_figures_are_the_
     assert summary.columns == run(source, tmp_path / "calm", **SPREAD).columns
 
 
-@pytest.mark.slow
 def test_a_second_run_is_refused_and_the_first_ends_unharmed(
     source, out, expected, nothing_left, monkeypatch
 ):

@@ -154,7 +154,6 @@ def test_in_a_bucket_success_stands_only_beside_a_whole_release_whichever_reques
     assert any(visible and "_SUCCESS" not in visible for visible in seen)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("where", "crash"), [("disk", True), ("bucket", False)])
 def test_a_job_that_counts_into_cells_leaves_a_whole_release_whichever_operation_fails(
     tmp_path, monkeypatch, where, crash

@@ -185,7 +185,6 @@ def test_verify_works_on_a_frame_and_on_a_resumed_csv(source, out, tmp_path):
     assert summary.reused_tasks and summary.checks
 
 
-@pytest.mark.slow
 def test_a_bucket_never_shows_a_refused_release(s3, source, tmp_path):
     bucket = s3.bucket()
     work = tmp_path / "work"
@@ -202,7 +201,6 @@ def test_a_bucket_never_shows_a_refused_release(s3, source, tmp_path):
     assert len(s3.keys(bucket)) == len(before)
 
 
-@pytest.mark.slow
 def test_a_killed_job_publishes_nothing_and_is_refused_when_it_resumes(source, out, tmp_path):
     flags = (*FLAGS, "--limit", "share_within_5pct=10%", "--report", tmp_path / "report.html")
     with paused("write", "run", source, out, *flags) as process:

@@ -54,7 +54,6 @@ def test_the_examples_run_on_the_demos_data(page, demo, tmp_path):
     assert list(tmp_path.glob("*/_SUCCESS"))
 
 
-@pytest.mark.slow
 def test_the_guide_to_schedules_pins_one_series_for_its_months(demo, tmp_path):
     shutil.copytree(demo, tmp_path, dirs_exist_ok=True)
     printed = follow("docs/schedule.md", tmp_path)

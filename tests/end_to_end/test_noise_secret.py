@@ -61,7 +61,6 @@ def raw(path):
     return [str(path).encode(), path.read_bytes()]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{"min_spread": "10%"}, {"columns": ["income", "age"], "joint": "pca", "min_spread": "10%"}],
@@ -76,7 +75,6 @@ def test_the_secret_and_its_keys_are_in_no_release_paper_log_or_checkpoint(
     assert values(out) == values(tmp_path / "calm")
 
 
-@pytest.mark.slow
 def test_the_search_finds_a_key_that_is_let_through(
     source, out, tmp_path, caplog, capfd, monkeypatch
 ):
@@ -99,7 +97,6 @@ def test_a_checkpoint_that_was_made_with_another_secret_is_not_reused(
     assert verify(out, source).ok
 
 
-@pytest.mark.slow
 def test_a_cluster_needs_no_secret_and_shows_none_in_its_task_names_or_logs(
     source, out, tmp_path, cluster
 ):

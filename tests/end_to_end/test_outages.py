@@ -19,7 +19,6 @@ from storage_faults import ObjectStore
 from microagg_dist import InputError, MicroaggError, RunError, export, run, verify
 from microagg_dist.storage import locks
 
-pytestmark = pytest.mark.slow
 SPEED = 45  # an outage of 45 seconds takes one
 UNAVAILABLE = (503, "ServiceUnavailable")
 NO_OWN_RETRIES = {"config_kwargs": {"retries": {"total_max_attempts": 1}}}

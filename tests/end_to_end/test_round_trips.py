@@ -12,7 +12,6 @@ from microagg_dist import RunError, run
 from microagg_dist.storage import open_store, remote
 from microagg_dist.storage.overlap import overlapping
 
-pytestmark = pytest.mark.slow
 FILES = 12
 JOB = {"columns": ["income"], "min_spread": "10%", "workers": 1}
 

@@ -20,7 +20,6 @@ from microagg_dist.errors import InputError, RunError
 from microagg_dist.storage import open_store, retries
 from microagg_dist.storage.store import MissingFileError, StorageError
 
-pytestmark = pytest.mark.slow
 CLOUDS = ["s3", "azure", "gcs"]
 WRITABLE = ["disk", *CLOUDS, "sftp", "arrow"]
 writable = pytest.mark.parametrize("place", WRITABLE, indirect=True)

@@ -47,7 +47,6 @@ def catalog(bucket, tmp_path):
         yield opened
 
 
-@pytest.mark.slow
 def test_an_iceberg_table_gives_the_rows_of_pyicebergs_scan_now_and_earlier(catalog, options, out):
     table = catalog.create_table("db.wages", SCHEMA)
     table.append(wages([1, 2, 3, 4], "2026-01"))
@@ -157,7 +156,6 @@ def test_the_audit_record_has_the_version_and_the_files_that_were_read(delta, ou
     ]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("bucket", ["bucket"], indirect=True)
 def test_a_cluster_filters_an_iceberg_table_in_a_bucket(catalog, cluster, out, tmp_path):
     table = catalog.create_table("db.wages", SCHEMA)

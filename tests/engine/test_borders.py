@@ -14,6 +14,7 @@ from microagg_dist import InputError, microaggregate, run
 
 
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow
 def test_each_side_has_its_least_loss_and_keeps_its_rows(tmp_path, seed):
     random = np.random.default_rng(seed)
     rows = int(random.integers(30, 90))

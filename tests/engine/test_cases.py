@@ -45,6 +45,7 @@ def test_the_released_values_are_the_known_ones(tmp_path, values, k, expected):
         assert bits(released) == bits(pa.array(expected, pa.float64()))
 
 
+@pytest.mark.slow
 def test_all_forty_reference_optima_are_reached_out_of_core(tmp_path, shared_data):
     with open(shared_data / "optimal_sse.csv") as file:
         for number, case in enumerate(csv.DictReader(file)):

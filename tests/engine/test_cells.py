@@ -56,6 +56,7 @@ def released(source, output, **settings):
 
 @pytest.mark.parametrize("spread", ["10%", 150])
 @pytest.mark.parametrize("options", OPTIONS, ids=lambda options: " ".join(options))
+@pytest.mark.slow
 def test_both_ways_give_the_same_bits_figures_and_warnings_for_any_chunks_and_workers(
     tmp_path, options, spread
 ):
@@ -72,6 +73,7 @@ def test_both_ways_give_the_same_bits_figures_and_warnings_for_any_chunks_and_wo
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_awkward_values_have_the_same_bits_both_ways(tmp_path, shape):
     values = awkward_values(np.random.default_rng(1), shape, 20_000)
     source = save(tmp_path / "in.parquet", x=values)

@@ -32,6 +32,7 @@ def behind_each_value(table, released, name, by):
 
 
 @pytest.mark.parametrize("seed", range(9))
+@pytest.mark.slow
 def test_both_promises_hold_with_the_same_bits_for_any_chunking(tmp_path, seed):
     table = amounts(seed, 400)
     random = np.random.default_rng(seed)

@@ -127,6 +127,7 @@ def test_the_option_gives_the_known_values(release, values, settings, expected):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_every_number_type_can_be_protected_and_kept(release, kind):
     values = pa.array(["9", None, "1", "2", "77"]).cast(kind)
     assert release(values, keep=[77]).equals(pa.array([4.0, None, 4.0, 4.0, 77.0]))
@@ -218,6 +219,7 @@ def test_the_strata_with_a_rare_null_or_kept_value_are_counted(tmp_path, chunk_r
         ("eia", {"zsum": (14.738, 18.171, 22.234), "pca": (15.435, 20.200, 23.886)}),
     ],
 )
+@pytest.mark.slow
 def test_the_axes_reproduce_the_reference_losses(tmp_path, shared_data, name, losses):
     source = shared_data / f"{name}.parquet"
     columns = pq.read_schema(source).names

@@ -82,6 +82,7 @@ def tails_of(counted, settings):
 
 
 @pytest.mark.parametrize("seed", range(200))
+@pytest.mark.slow
 def test_any_combination_gives_the_oracles_groups(tmp_path, seed):
     table, settings = random_job(seed)
     chunk_rows = [9, 40][seed % 2] if seed < 70 else None
@@ -140,6 +141,7 @@ def check_groups(members, rules, settings):
         {"columns": ["x", "y"], "joint": "path", "weight": "w", "keep": 0},
     ],
 )
+@pytest.mark.slow
 def test_the_bits_are_the_same_for_any_chunks(tmp_path, settings):
     random, rows = np.random.default_rng(1), 1200 if "joint" in settings else 20_000
     x, y, w = random.lognormal(5, 1, (3, rows)) * (random.random((3, rows)) < 0.8)

@@ -98,6 +98,7 @@ def strata_of(table, settings):
 
 
 @pytest.mark.parametrize("seed", range(160))
+@pytest.mark.slow
 def test_the_groups_meet_the_rules_with_the_least_loss(tmp_path, seed):
     table, settings = random_job(seed)
     chunk_rows = [None, 7, 30][seed % 3] if seed < 60 else None
@@ -128,6 +129,7 @@ def test_the_groups_meet_the_rules_with_the_least_loss(tmp_path, seed):
 
 
 @pytest.mark.parametrize("rule", [{"min_spread": 7}, {"p_percent": 30}])
+@pytest.mark.slow
 def test_a_far_outlier_does_not_spoil_the_groups_after_it(rule):
     ordinary = np.sort(np.random.default_rng(0).integers(0, 2000, 300)) + 2.0**45
     far = [0.0, 1.0] if "p_percent" in rule else [-3e100, -2e100, -1e100]
@@ -149,6 +151,7 @@ def test_a_far_outlier_does_not_spoil_the_groups_after_it(rule):
         {"p_percent": 20, "by": "key"},
     ],
 )
+@pytest.mark.slow
 def test_the_bits_are_the_same_for_any_chunks_also_where_a_group_spans_many(tmp_path, settings):
     random, rows = np.random.default_rng(3), 30_000
     values = np.where(

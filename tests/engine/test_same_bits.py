@@ -85,6 +85,7 @@ def assert_optimal_release(rows, released, options):
 
 
 @pytest.mark.parametrize("seed", range(72))
+@pytest.mark.slow
 def test_any_combination_of_options_is_optimal_and_has_the_same_bits_in_any_chunks(tmp_path, seed):
     random, table, options = random_job(seed)
     pq.write_table(table, tmp_path / "whole.parquet")
@@ -112,6 +113,7 @@ def test_any_combination_of_options_is_optimal_and_has_the_same_bits_in_any_chun
 
 @pytest.mark.parametrize("k", [3, 12, 140])
 @pytest.mark.parametrize("shape", ["even", "lognormal", "zeros", "outliers"])
+@pytest.mark.slow
 def test_lanes_side_by_side_give_the_bits_of_the_serial_sweep(tmp_path, monkeypatch, shape, k):
     monkeypatch.setattr(
         shortest_path, "count_segments", lambda rows, chunks, k, threads: -(-chunks // 2)
@@ -137,6 +139,7 @@ def test_few_rows_are_swept_twice_unless_the_values_are_evenly_spaced(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(18))
+@pytest.mark.slow
 def test_a_joint_release_is_k_anonymous_keeps_totals_and_has_the_same_bits(tmp_path, seed):
     random = np.random.default_rng(seed)
     count, k, joint = 300, int(random.choice([2, 3, 6])), ("zsum", "pca", "path")[seed % 3]

@@ -20,6 +20,7 @@ def shapes():
 
 
 @pytest.mark.parametrize("shape", ["mixed", "ties", "sorted", "apart"])
+@pytest.mark.slow
 def test_each_file_is_split_once_however_the_values_lie_in_the_files(tmp_path, shape):
     values = shapes()[shape]
     for file, part in enumerate(np.split(values, FILES)):

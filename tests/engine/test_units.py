@@ -36,6 +36,7 @@ def test_k_counts_households(tmp_path):
         {"columns": ["x", "y"], "statistic": "median", "keep_type": True},
     ],
 )
+@pytest.mark.slow
 def test_the_result_is_that_of_one_row_per_unit(tmp_path, settings, scattered, chunk_rows):
     random, count = np.random.default_rng(5), 150
     x = np.floor(random.lognormal(2, 1.2, count))

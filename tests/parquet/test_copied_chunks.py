@@ -116,6 +116,7 @@ def test_a_release_that_kept_its_compression_is_not_up_to_date_for_snappy(tmp_pa
 
 @pytest.mark.parametrize("version", ["1.0", "2.0"])
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_a_dictionary_keeps_just_the_entries_that_rows_use(seed, version, tmp_path):
     rng = np.random.default_rng(seed)
     size = [2, 3, 17, 300, 5000, 70_000][seed]
@@ -210,6 +211,7 @@ def described(frame):
     return pd.DataFrame({x.name: [str(x.dtype), *map(repr, x.to_list())] for x in frame})
 
 
+@pytest.mark.slow
 def test_every_reader_reads_the_formats_own_test_files_from_a_release(shared_data, tmp_path):
     compared = 0
     for source in sorted((shared_data / "parquet-testing").glob("*.parquet")):
@@ -388,6 +390,7 @@ def test_a_pruned_dictionary_in_hadoops_lz4_is_written_as_raw_lz4(tmp_path):
     assert pl.read_parquet(file, columns=["town"])["town"].to_list() == towns.to_pylist()
 
 
+@pytest.mark.slow
 def test_the_command_says_how_many_bytes_took_each_way(tmp_path):
     pq.write_table(mixed(), source := tmp_path / "in.parquet")
     copied = sum(len(x) for name, own in chunks_of(source).items() for x in own if name != "wage")

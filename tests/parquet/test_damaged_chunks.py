@@ -59,6 +59,7 @@ DAMAGE = {
 
 @pytest.mark.parametrize("version", ["1.0", "2.0"])
 @pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.slow
 def test_a_damaged_chunk_is_refused_and_not_copied(damage, version, tmp_path):
     options = {"write_page_checksum": True, "data_page_version": version}
     pq.write_table(mixed(), source := tmp_path / "in.parquet", **options)

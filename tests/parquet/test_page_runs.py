@@ -63,6 +63,7 @@ def test_runs_hold_many_of_the_pages(options):
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.slow
 def test_damaged_headers_end_the_same_with_and_without_runs(options, monkeypatch):
     rng, outcomes = np.random.default_rng(1), set()
     for data, leaf, metadata in stored_chunks(options):

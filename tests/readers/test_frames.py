@@ -161,6 +161,7 @@ class Stream:
             yield pa.record_batch({"x": values})
 
 
+@pytest.mark.slow
 def test_a_stream_is_read_once_and_no_batch_is_kept(tmp_path):
     stream = Stream([float(n) for n in range(start, start + 2000)] for start in range(50))
     summary = run(stream, tmp_path / "out", columns="x", verify=True, report=tmp_path / "r.html")

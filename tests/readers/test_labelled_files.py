@@ -176,6 +176,7 @@ def test_a_file_that_is_cut_short_is_refused_by_name(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.slow
 def test_a_file_of_several_batches_keeps_its_rows_in_order(tmp_path, name):
     numbers = np.arange(70_002.0)
     WRITERS[name](pd.DataFrame({"pay": numbers, "id": numbers}), tmp_path / name)

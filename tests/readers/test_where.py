@@ -61,6 +61,7 @@ def monthly_files(frame, folder):
 
 
 @pytest.mark.parametrize("kind", WRITERS)
+@pytest.mark.slow
 def test_every_kind_of_input_gives_the_release_of_its_matching_rows(
     frame, tmp_path, out, kind, monkeypatch
 ):

@@ -70,6 +70,7 @@ def test_each_folder_has_one_file_with_its_rows_in_order(source, tmp_path, small
     assert verify(out, original=source).rows == ROWS
 
 
+@pytest.mark.slow
 def test_a_large_input_gives_a_folder_a_file_for_each_slice(
     source, tmp_path, small_tasks, monkeypatch
 ):
@@ -88,6 +89,7 @@ def test_a_large_input_gives_a_folder_a_file_for_each_slice(
         (lambda keys: np.roll(keys, 1), "differs from the original"),
     ],
 )
+@pytest.mark.slow
 def test_verify_finds_rows_in_the_wrong_folder(source, tmp_path, small_tasks, change, violation):
     run(source, tmp_path / "out", columns="pay", partition_by="key")
     table = pq.read_table(source)

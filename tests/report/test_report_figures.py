@@ -68,6 +68,7 @@ def quantile(x, w, level, k):
     ],
     ids=lambda settings: "-".join(settings) or "plain",
 )
+@pytest.mark.slow
 def test_a_small_table_has_exact_figures_over_the_protected_rows(tmp_path, monkeypatch, settings):
     monkeypatch.setenv("MICROAGG_SECRET", SECRET)
     random = np.random.default_rng(2)
@@ -145,6 +146,7 @@ def test_a_group_that_spans_many_chunks_is_judged_as_a_whole(tmp_path, outlier, 
 
 
 @pytest.mark.parametrize("size", [900, 150_000])
+@pytest.mark.slow
 def test_a_tail_by_rank_has_figures_of_its_own_rows(tmp_path, size):
     x = np.sort(incomes(size))
     report = reported(tmp_path, {"x": x}, above="50%", min_spread="30%", chunk_rows=size // 7)
@@ -197,6 +199,7 @@ def test_the_magnitude_of_the_values_changes_no_ratio(tmp_path, scale):
         (pa.decimal128(9, 2), Decimal("100.00"), Decimal("0.25"), "112.25"),
     ],
 )
+@pytest.mark.slow
 def test_values_are_written_in_the_columns_own_terms(tmp_path, kind, first, step, median):
     report = reported(tmp_path, {"x": pa.array([first + step * i for i in range(99)], kind)})
     assert f"Median {median} {median} " in " ".join(report.text.split())
@@ -204,6 +207,7 @@ def test_values_are_written_in_the_columns_own_terms(tmp_path, kind, first, step
 
 @pytest.mark.parametrize("ks", [None, [3, 4]])
 @pytest.mark.parametrize("x", [[], [None] * 5, [1.0, 2.0], [5.0] * 9, [0.0] * 9, [-1.0, 0, 1, 0]])
+@pytest.mark.slow
 def test_input_with_little_or_nothing_to_measure_still_gets_a_page(tmp_path, x, ks):
     report = reported(tmp_path, {"x": pa.array(x, pa.float64())}, ks, small_strata="suppress")
     assert ("no figures to show" in report.text) == (len(x) < 3 or x[0] is None)

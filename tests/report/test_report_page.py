@@ -49,6 +49,7 @@ def test_risk_stands_beside_loss_and_a_high_share_says_so_in_words(tmp_path):
         ({"totals": {"t": "x+w"}}, "t = x+w Columns passed through unprotected h w These"),
     ],
 )
+@pytest.mark.slow
 def test_each_rule_is_stated_in_words(tmp_path, settings, sentence):
     x, w = np.repeat(X[:300], 2), W * (np.arange(600) % 100 > 0)
     table = {"x": x, "h": np.arange(600) // 2, "w": w, "t": x + w}
@@ -76,6 +77,7 @@ def test_a_joint_report_claims_no_optimum_and_counts_each_columns_own_kept_value
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_largest_change_in_a_correlation_is_that_of_the_release(tmp_path, settings):
     table = {"x": np.where(W < 2, 0, X), "y": np.where(W > 8, np.nan, Y), "z": Z + 1e9, "w": W}
     table = {name: np.repeat(values, 2) for name, values in table.items()}

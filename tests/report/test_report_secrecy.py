@@ -61,6 +61,7 @@ def seen(monkeypatch):
         (60, {"ks": [1, 2, 6]}),
     ],
 )
+@pytest.mark.slow
 def test_a_planted_outlier_is_in_no_text_plot_or_task_result(tmp_path, seen, size, settings):
     x = planted(size)
     table = {"x": x, "y": x[::-1], "s": np.where(x == HIGH, "lonely", "crowd")}
@@ -102,6 +103,7 @@ def with_threshold(ties, beyond, side):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_threshold_found_by_rank_is_in_no_text_plot_or_task_result_of_the_report(
     tmp_path, seen, ties, beyond, settings
 ):
@@ -118,6 +120,7 @@ def test_a_threshold_found_by_rank_is_in_no_text_plot_or_task_result_of_the_repo
     assert not np.isclose([*seen, *returned, *report.numbers()], THRESHOLD, atol=20, rtol=0).any()
 
 
+@pytest.mark.slow
 def test_a_threshold_found_by_rank_is_in_no_footer_or_message(tmp_path):
     x = np.append(with_threshold(25, 15, 1), THRESHOLD)  # the last is a small stratum
     source = save(tmp_path / "in.parquet", x=x, s=np.arange(len(x)) // 1000)

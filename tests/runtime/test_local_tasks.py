@@ -50,6 +50,7 @@ def test_the_variable_that_the_error_names_gives_the_traceback(release):
         release()
 
 
+@pytest.mark.slow
 def test_the_command_prints_the_traceback_line_by_line_and_only_if_asked(tmp_path):
     (tmp_path / "in.parquet").write_bytes(b"PAR1 cut short")
     command = ("run", tmp_path / "in.parquet", tmp_path / "out", "-c", "income", "--quiet")

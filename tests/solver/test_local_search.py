@@ -63,18 +63,21 @@ def test_mdav_groups_hold_k_to_2k_minus_1_rows(rows):
 
 
 @pytest.mark.parametrize(("name", "k", "loss"), CASC_CASES)
+@pytest.mark.slow
 def test_path_loses_5_percent_less_than_mdav_on_the_casc_sets(shared_data, name, k, loss):
     z = read(shared_data, name)
     assert information_loss(z, path_labels(z, k)) <= 0.95 * loss
 
 
 @pytest.mark.parametrize("k", [3, 5, 10])
+@pytest.mark.slow
 def test_path_loses_15_percent_less_than_mdav_on_a_survey_with_discrete_columns(shared_data, k):
     z = read(shared_data, "household", ["age", "sex", "urbrur", "water", "relat", "income"])
     assert share_of_mdav_loss(z, k) <= 0.85
 
 
 @pytest.mark.parametrize(("columns", "k"), [(1, 3), (2, 2), (5, 40), (3, 500), (200, 3)])
+@pytest.mark.slow
 def test_path_loses_less_than_mdav_at_any_width_and_k(columns, k):
     rows = max(600, 5 * k)
     z = standardised(np.random.default_rng(k).lognormal(size=(rows, columns)))

@@ -37,6 +37,7 @@ def loss(values, k=3, weights=None, **settings):
     return np.average((((values - released) / values.std(axis=0)) ** 2).sum(axis=1), 0, weights)
 
 
+@pytest.mark.slow
 def test_mending_wins_back_most_of_what_the_borders_cost(tiles_of, monkeypatch):
     values = np.random.default_rng(0).lognormal(size=(16_000, 5))
     tiles_of(len(values))
@@ -77,6 +78,7 @@ def test_rows_that_lose_nothing_get_no_second_round(tiles_of):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_many_regions_give_a_sound_release_with_the_same_bits_for_any_chunks(
     seed, tiles_of, tmp_path
 ):

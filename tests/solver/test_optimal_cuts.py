@@ -38,6 +38,7 @@ def test_no_partition_at_all_costs_less(statistic):
 
 @pytest.mark.parametrize("statistic", oracles.STATISTICS)
 @pytest.mark.parametrize("k", [1, 2, 3, 4, 5, 7, 13, 40])
+@pytest.mark.slow
 def test_the_cost_is_that_of_the_exact_dynamic_program(statistic, k):
     random = np.random.default_rng(k)
     for shape in oracles.SHAPES:

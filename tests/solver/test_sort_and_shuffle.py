@@ -30,6 +30,7 @@ def test_keys_of_several_words_sort_word_by_word():
 
 @pytest.mark.parametrize("splitter_count", [0, 1, 7, 8, 300])
 @pytest.mark.parametrize("key_words", [1, 3])
+@pytest.mark.slow
 def test_a_partition_id_counts_the_splitters_at_or_before_the_row(splitter_count, key_words):
     random = np.random.default_rng(splitter_count)
     records = random.integers(-2, 3, (900, key_words)).astype(float)

@@ -26,6 +26,7 @@ def test_a_total_is_exact_whatever_the_sizes_of_its_terms(terms):
 
 
 @pytest.mark.parametrize("offset", [0, 1e15, -1e15])
+@pytest.mark.slow
 def test_the_sums_are_those_of_the_rows_that_release_a_value(offset):
     random = np.random.default_rng(0)
     originals = offset + np.round(random.normal(0, 1000, 3000))

@@ -42,6 +42,7 @@ def in_units(random, table):
 
 
 @pytest.mark.parametrize("seed", range(120))
+@pytest.mark.slow
 def test_a_release_of_one_column_passes_whatever_its_options(tmp_path, seed):
     table, settings = GENERATORS[seed % 3 > 0](seed)
     random = np.random.default_rng([seed, 1])
@@ -61,6 +62,7 @@ def test_a_release_of_one_column_passes_whatever_its_options(tmp_path, seed):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_a_release_of_blocks_and_totals_passes_whatever_its_options(tmp_path, seed):
     random, rows = np.random.default_rng(seed), 120
     pick = lambda *items: items[random.integers(len(items))]  # noqa: E731

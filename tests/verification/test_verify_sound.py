@@ -53,6 +53,7 @@ def random_rule(rng, kind, joint):
 
 
 @pytest.mark.parametrize("seed", range(18))
+@pytest.mark.slow
 def test_a_release_passes_whatever_its_options(tmp_path, seed):
     rng, rows = np.random.default_rng(seed), 150
     kinds = {"a": list(TYPES)[seed % len(TYPES)], "b": str(rng.choice(list(TYPES)))}

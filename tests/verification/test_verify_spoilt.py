@@ -112,6 +112,7 @@ def test_null_and_nan_are_different_patterns(job):
 @pytest.mark.parametrize(
     ("name", "new"), [("id", -1), ("y", None), ("nested", [{"a": 2.0}, {"a": 1.0}]), ("nested", [])]
 )
+@pytest.mark.slow
 def test_a_changed_pass_through_column_fails(job, partition_by, name, new):
     job.release(partition_by=partition_by, by="region").edit(name, lambda values: {9: new})
     job.check()
@@ -156,6 +157,7 @@ def test_swapped_rows_fail(job):
 
 @pytest.mark.parametrize("statistic", ["mean", "median", "midrange", "max", "min"])
 @pytest.mark.parametrize(("k", "step"), [(3, 1e-11), (4, -1e-11), (4, 1), (3, -1)])
+@pytest.mark.slow
 def test_a_value_that_is_not_the_statistic_fails(plain, statistic, step, k):
     decimals = 0 if abs(step) == 1 else None
     settings = {"statistic": statistic, "decimals": decimals, "k": k, "method": "fixed"}
@@ -220,6 +222,7 @@ def test_the_work_folder_may_not_lie_in_the_release(plain):
         verify(plain.release().output, work_dir=plain.output / "work")
 
 
+@pytest.mark.slow
 def test_the_command_exits_0_1_or_2(plain):
     sound = microagg("verify", plain.release().output, "--original", plain.input, "--json")
     assert (sound.returncode, json.loads(sound.stdout)["rows"]) == (0, ROWS)

@@ -116,6 +116,7 @@ FILLED = {"names": "n,x", "date_format": "%d/%m/%Y", "encoding": "cp1251", "sepa
 
 @pytest.mark.parametrize("budget", [1, 1 << 22])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_following_a_refusals_advice_gives_the_right_table(read, case, budget):
     text, flags, table = CASES[case]
     given = followed(read.refusal(text, budget=budget), flags, **FILLED)

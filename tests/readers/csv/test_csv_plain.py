@@ -38,6 +38,7 @@ def outcome(read, text, given):
 
 
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.slow
 def test_the_quick_path_gives_what_the_general_one_gives(read, quick_blocks, monkeypatch, seed):
     rng = random.Random(seed)
     separator, mark = rng.choice([",.", ";,", ";.", "\t."])

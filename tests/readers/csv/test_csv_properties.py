@@ -13,6 +13,7 @@ from microagg_dist.errors import InputError
 
 
 @pytest.mark.parametrize("seed", range(80))
+@pytest.mark.slow
 def test_any_dialect_gives_the_clean_table_or_names_the_flag_that_does(read, seed):
     rng = random.Random(seed)
     table, dialect = random_table(rng, rng.randint(3, 30)), RandomDialect(rng)

@@ -56,6 +56,7 @@ def any_borders(rng, data):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_any_division_gives_the_table_that_pythons_reader_finds(tmp_path, seed):
     rng = random.Random(seed)
     lines = lines_of(rng)
@@ -83,6 +84,7 @@ FAULTS = [
 
 
 @pytest.mark.parametrize("seed", range(14))
+@pytest.mark.slow
 def test_the_first_fault_has_the_same_message_for_any_division_and_budget(tmp_path, seed):
     rng = random.Random(seed)
     lines, first = lines_of(rng), rng.randint(300, 800)
