@@ -26,7 +26,7 @@ def draw(results_file: str, image: str) -> None:
     labels = [f"{run['seconds']:.1f} s, {run['peak_bytes'] / 1e9:.1f} GB" for run in runs]
     bars.bar_label(drawn, labels, padding=4)
     bars.set(
-        title="The register job: 8 of 40 columns, 10 million rows",
+        title="The register job",
         xlabel="seconds",
         xlim=(0, 1.4 * max(run["seconds"] for run in runs)),
     )
@@ -38,7 +38,7 @@ def draw(results_file: str, image: str) -> None:
         label = f"{run['seconds']:.0f} s, {run['peak_bytes'] / 1e9:.1f} GB"
         growth.annotate(label, point, xytext=(8, -9), textcoords="offset points")
     growth.margins(0.25)
-    growth.set(title="One column with a spread: time and memory", xlabel="rows", ylabel="seconds")
+    growth.set(title="One column with a spread", xlabel="rows", ylabel="seconds")
     for axes in (bars, growth):
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(image, dpi=110)

@@ -32,8 +32,10 @@ def requests(bench: Bench) -> Iterator[Figure]:
     from tests.support import servers
 
     os.environ.update(servers.NO_CLOUD)
-    large_chunks = ["--chunk-rows", str(bench.rows(20 * M))]  # as a far larger input would get
-    for size, gigabytes, flags in ((4, 2, []), (16, 2, []), (64, 2, []), (100, 8, large_chunks)):
+    spread = ["--min-spread", "10%"]
+    cases = (("a spread", 20, spread), ("a spread", 100, spread), ("k alone", 100, []))
+    for job, size, flags in cases:
+        name = f"{size}M rows on S3, {job}"
         table = bench.table("plain", size * M)
         with tempfile.TemporaryDirectory() as folder:
             s3 = servers.S3(Path(folder))
@@ -43,17 +45,15 @@ def requests(bench: Bench) -> Iterator[Figure]:
                 before = _requests_in(s3.server.log)
                 command = [sys.executable, "-m", "microagg_dist", "run", "-c", "income", "--json"]
                 command += [f"s3://{bucket}/in.parquet", f"s3://{bucket}/out", "--quiet"]
-                command += ["--work-dir", f"s3://{bucket}/work", f"--memory={gigabytes}GB", *flags]
+                command += ["--work-dir", f"s3://{bucket}/work", "--memory=2GB", *flags]
                 command += [f"--storage-option={key}={value}" for key, value in s3.options.items()]
-                [run] = bench.measure({f"{size}M rows on S3": command}, 1)
+                [run] = bench.measure({name: command}, 1)
                 count = _requests_in(s3.server.log) - before
             finally:
                 s3.server.kill()
-        yield Figure(f"{size}M rows on S3: requests", count)
-        yield Figure(
-            f"{size}M rows on S3: requests per million rows", count * M / run.printed["rows"]
-        )
-        yield Figure(f"{size}M rows on S3: peak MB", run.peak_bytes / M, 1000 * gigabytes)
+        yield Figure(f"{name}: requests", count)
+        yield Figure(f"{name}: requests per million rows", count * M / run.printed["rows"])
+        yield Figure(f"{name}: peak MB", run.peak_bytes / M, 2000)
 
 
 def _requests_in(log: Path) -> int:
