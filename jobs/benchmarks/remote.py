@@ -33,7 +33,7 @@ def requests(bench: Bench) -> Iterator[Figure]:
 
     os.environ.update(servers.NO_CLOUD)
     spread = ["--min-spread", "10%"]
-    cases = (("a spread", 20, spread), ("a spread", 100, spread), ("k alone", 100, []))
+    cases = [("a spread", 20, spread), ("a spread", 100, spread), ("k alone", 100, [])]
     for job, size, flags in cases:
         name = f"{size}M rows on S3, {job}"
         table = bench.table("plain", size * M)
